@@ -1,0 +1,45 @@
+"""The linear algebra of the filter: compiled where it was built, and otherwise NumPy.
+
+Setting KF_NODE_KERNELS=numpy forces NumPy. reference.py documents each function.
+"""
+
+import importlib
+import os
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from kf_node.kalman import reference
+from kf_node.kalman.errors import NumericalError
+
+__all__ = [
+    "BACKEND",
+    "NumericalError",
+    "correct",
+    "integrated_noise",
+    "project",
+    "propagate",
+    "residual",
+]
+
+
+def _fastest() -> ModuleType:
+    if os.environ.get("KF_NODE_KERNELS", "").lower() == "numpy":
+        return reference
+    try:
+        return importlib.import_module("kf_node.kalman._compiled")
+    except (ImportError, ValueError):  # Not built, or built against an incompatible NumPy.
+        return reference
+
+
+if TYPE_CHECKING:
+    from kf_node.kalman import reference as _backend
+else:
+    _backend = _fastest()
+
+BACKEND = "numpy" if _backend is reference else "compiled"
+
+correct = _backend.correct
+integrated_noise = _backend.integrated_noise
+project = _backend.project
+propagate = _backend.propagate
+residual = _backend.residual
