@@ -1,0 +1,1 @@
+"""Everything that works on recorded or simulated data, with no ROS installed."""
