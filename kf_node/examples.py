@@ -1,0 +1,21 @@
+"""Where the example configs are, however the package was installed."""
+
+from pathlib import Path
+
+from kf_node.errors import UserError
+
+
+def examples_folder() -> Path:
+    """The checkout's config/ folder, or the copy that pip or colcon put in share/kf_node."""
+    package = Path(__file__).resolve().parent
+    if (package.parent / "package.xml").is_file():
+        return package.parent / "config"
+    # How deep the package lies below its prefix depends on the installer and the distribution.
+    for prefix in package.parents:
+        installed = prefix / "share" / "kf_node" / "config"
+        if installed.is_dir():
+            return installed
+    raise UserError(
+        f"The example configs are missing: no share/kf_node/config above {package}. "
+        "Install kf_node again."
+    )
