@@ -5,5 +5,6 @@ a file that was cut short, and importing them takes longer than reading a short 
 """
 
 from kf_node.offline.bags.bag import Bag, Topic, open_bag
+from kf_node.offline.bags.writer import BagWriter
 
-__all__ = ["Bag", "Topic", "open_bag"]
+__all__ = ["Bag", "BagWriter", "Topic", "open_bag"]

@@ -7,11 +7,12 @@ from itertools import pairwise
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
+from kf_node.config.yaml_file import read_yaml
 from kf_node.errors import UserError
 
 METADATA = "metadata.yaml"
 
-_STORAGE_NAME = re.compile(r"(?!\.).*\.(mcap|db3|bag|bag\.active)(\.zstd?)?", re.IGNORECASE)
+STORAGE_NAME = re.compile(r"(?!\.).*\.(mcap|db3|bag|bag\.active)(\.zstd?)?", re.IGNORECASE)
 _SPLIT_NUMBER = re.compile(r"_(\d+)(?=\.[^_]*$)")
 
 
@@ -62,15 +63,13 @@ def _storage_files(folder: Path) -> dict[str, Path]:
     """Return storage files by their plain name, preferring an unpacked one to its packed twin."""
     files: dict[str, Path] = {}
     for path in sorted(folder.iterdir()):
-        if _STORAGE_NAME.fullmatch(path.name) and path.is_file():
+        if STORAGE_NAME.fullmatch(path.name) and path.is_file():
             files.setdefault(_plain_name(path.name), path)
     return files
 
 
 def _listed_names(metadata: Path) -> list[str]:
     # All else in the file is also in the storage files, which stay right when it goes stale.
-    from kf_node.config.yaml_file import read_yaml
-
     try:
         paths = read_yaml(metadata)["rosbag2_bagfile_information"]["relative_file_paths"]
         # Early versions put the folder's name in front, with either kind of slash.

@@ -22,7 +22,7 @@ from kf_node.offline.bags.contents import (
 MAGIC = b"\x89MCAP0\r\n"
 
 _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK = 0x02, 0x03, 0x04, 0x05, 0x06
-_CHUNK_INDEX, _STATISTICS, _DATA_END = 0x08, 0x0B, 0x0F
+_CHUNK_INDEX, _STATISTICS, _METADATA_INDEX, _DATA_END = 0x08, 0x0B, 0x0D, 0x0F
 _RECORD = struct.Struct("<BQ")  # opcode, length
 _MESSAGE_HEAD = struct.Struct("<BQH4xQ8x")  # opcode, length, channel, time of receipt
 _TAIL = struct.Struct("<BQQ8xI8s")  # opcode, length, start of summary, its checksum, magic
@@ -36,6 +36,18 @@ def read_contents(path: Path) -> Contents:
         return _from_summary(path)
     except (DamageError, struct.error):
         return _from_scan(path)
+
+
+def read_metadata(path: Path) -> bytes:
+    """Return the metadata records, among which rosbag2 keeps a copy of metadata.yaml."""
+    try:
+        return b"".join(
+            read_span(path, *struct.unpack_from("<QQ", body))
+            for opcode, body in _records(_summary(path))
+            if opcode == _METADATA_INDEX
+        )
+    except (DamageError, struct.error):
+        return b""
 
 
 class _Fields:

@@ -45,6 +45,16 @@ def read_contents(path: Path, scratch: Path) -> Contents:
     return contents
 
 
+def read_metadata(path: Path) -> bytes:
+    """Return the copy of metadata.yaml that newer files hold."""
+    try:
+        with closing(_connect(path)) as database:
+            rows = database.execute("SELECT metadata FROM metadata")
+            return "\n".join(str(text) for (text,) in rows).encode()
+    except sqlite3.Error:
+        return b""
+
+
 def journals_of(path: Path) -> list[Path]:
     """Return the files in which an interrupted recorder left part of this database."""
     candidates = (path.with_name(path.name + suffix) for suffix in ("-wal", "-journal"))
