@@ -20,7 +20,7 @@ START = len(LITTLE_ENDIAN)
 BYTE_ORDERS = "><"  # indexed by a message's second byte
 
 
-class MalformedMessage(ValueError):
+class MalformedMessage(ValueError):  # noqa: N818
     """The bytes are cut short, or are not a message of the expected type."""
 
 

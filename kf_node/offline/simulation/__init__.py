@@ -1,0 +1,46 @@
+"""Seeded example data with exact truth, for the demo, the docs and the tests.
+
+Nothing here shares code with the estimator, so that a mistake in one cannot hide in the other.
+"""
+
+from collections.abc import Callable
+
+from kf_node.offline.simulation.earth import displaced
+from kf_node.offline.simulation.robots import (
+    BEACONS,
+    DATUM,
+    OUTAGE,
+    OUTLIER_BURST,
+    beacons,
+    diff_drive,
+    drone,
+    outdoor,
+)
+from kf_node.offline.simulation.scenario import START, Message, Scenario, Truth
+from kf_node.offline.simulation.textbook import point, projectile, voltmeter
+from kf_node.offline.simulation.trajectory import Mount
+
+#: Each takes `seed` and keywords of its own, all optional.
+SCENARIOS: dict[str, Callable[..., Scenario]] = {
+    "voltmeter": voltmeter,
+    "projectile": projectile,
+    "point": point,
+    "diff_drive": diff_drive,
+    "outdoor": outdoor,
+    "drone": drone,
+    "beacons": beacons,
+}
+
+__all__ = [
+    "BEACONS",
+    "DATUM",
+    "OUTAGE",
+    "OUTLIER_BURST",
+    "SCENARIOS",
+    "START",
+    "Message",
+    "Mount",
+    "Scenario",
+    "Truth",
+    "displaced",
+]

@@ -1,0 +1,194 @@
+"""Scenarios for robots. Each starts at rest, above the origin of the world frame.
+
+Durations are in seconds, rates in hertz, and headings in radians anticlockwise from east. Biases
+are along the IMU's own axes.
+"""
+
+import numpy as np
+
+from kf_node.messages import Fix
+from kf_node.offline.simulation.earth import displaced
+from kf_node.offline.simulation.geometry import Triple
+from kf_node.offline.simulation.recording import record
+from kf_node.offline.simulation.scenario import BASE_FRAME, Scenario
+from kf_node.offline.simulation.sensors import (
+    Commands,
+    GnssSensor,
+    ImuSensor,
+    MocapSensor,
+    OdometrySensor,
+    RangeSensor,
+)
+from kf_node.offline.simulation.trajectory import (
+    CENTRED,
+    Mount,
+    Trajectory,
+    driven,
+    flown,
+    knots,
+    ramp,
+    wave,
+)
+
+#: Latitude, longitude and altitude of the world frame's origin in `outdoor`.
+DATUM: Triple = (42.29, -83.71, 270.0)
+#: When the faults of `outdoor` begin and end, in seconds.
+OUTLIER_BURST = (20.0, 23.0)
+OUTAGE = (35.0, 45.0)
+#: Where the beacon behind each /beacon/NAME stands.
+BEACONS: dict[str, Triple] = {"a": (-6.0, -4.0, 0.0), "b": (9.0, -3.0, 0.0), "c": (1.0, 11.0, 0.0)}
+
+_IMU_MOUNT = Mount((0.1, 0.0, 0.2))
+_ANTENNA_MOUNT = Mount((-0.4, 0.2, 0.8))
+
+
+def diff_drive(
+    seed: int = 0,
+    *,
+    duration: float = 30.0,
+    heading: float = 0.0,
+    speed: float = 0.6,
+    wheel_scale: float = 1.0,
+    odom_rate: float = 20.0,
+    odom_mount: Mount = CENTRED,
+    imu_rate: float = 50.0,
+    imu_mount: Mount = _IMU_MOUNT,
+    gyro_bias: Triple = (0.002, -0.003, 0.01),
+) -> Scenario:
+    """An indoor robot with /odom, /imu and /cmd_vel. With no `speed` it spins on the spot."""
+    odom_frame = BASE_FRAME if odom_mount == CENTRED else "odometer_link"
+    sensors = [
+        Commands(topic="/cmd_vel", rate=20.0, lag=0.1),
+        OdometrySensor(
+            topic="/odom", rate=odom_rate, frame=odom_frame, mount=odom_mount, scale=wheel_scale
+        ),
+        _imu(imu_rate, imu_mount, gyro_bias, has_orientation=True),
+    ]
+    return record(_winding(duration, heading, speed, turn_rate=0.25), sensors, seed)
+
+
+def outdoor(
+    seed: int = 0,
+    *,
+    duration: float = 60.0,
+    heading: float | None = None,
+    speed: float = 2.0,
+    faults: bool = True,
+    wheel_scale: float = 1.03,
+    odom_rate: float = 20.0,
+    imu_rate: float = 50.0,
+    imu_mount: Mount = _IMU_MOUNT,
+    gyro_bias: Triple = (0.002, -0.003, 0.005),
+    compass: bool = False,
+    gps_rate: float = 5.0,
+    gps_mount: Mount = _ANTENNA_MOUNT,
+    gps_noise: float = 1.0,
+    gps_wander: float = 0.5,
+    datum: Triple = DATUM,
+) -> Scenario:
+    """A rover with /odom, /imu and /gps, through a burst of wild fixes and then an outage.
+
+    Unless given, the heading is drawn from the seed. Only with `compass` does a sensor report it.
+    """
+    random = np.random.default_rng(seed)
+    drawn_heading = random.uniform(-np.pi, np.pi)
+    sensors = [
+        OdometrySensor(topic="/odom", rate=odom_rate, scale=wheel_scale),
+        _imu(imu_rate, imu_mount, gyro_bias, has_orientation=compass),
+        GnssSensor(
+            topic="/gps",
+            rate=gps_rate,
+            frame="gps_link",
+            mount=gps_mount,
+            datum=datum,
+            noise=gps_noise,
+            wander=gps_wander,
+        ),
+    ]
+    route = _winding(duration, drawn_heading if heading is None else heading, speed, turn_rate=0.1)
+    scenario = record(route, sensors, seed)
+    if not faults:
+        return scenario
+
+    def wild(fix: Fix) -> Fix:
+        distance, bearing = random.uniform(15.0, 30.0), random.uniform(-np.pi, np.pi)
+        return displaced(fix, distance * np.cos(bearing), distance * np.sin(bearing))
+
+    return scenario.edited("/gps", wild, *OUTLIER_BURST).without("/gps", *OUTAGE)
+
+
+def drone(
+    seed: int = 0,
+    *,
+    duration: float = 30.0,
+    heading: float = 0.0,
+    tumble: bool = False,
+    imu_rate: float = 100.0,
+    imu_mount: Mount = CENTRED,
+    gyro_bias: Triple = (0.01, -0.02, 0.015),
+    accel_bias: Triple = (0.1, -0.05, 0.08),
+    mocap_rate: float = 20.0,
+    mocap_mount: Mount = CENTRED,
+) -> Scenario:
+    """A multirotor with a raw /imu and /mocap, which is good to 5 mm and 0.01 rad.
+
+    With `tumble` it pitches through a whole turn during the middle third of the flight.
+    """
+    t = knots(duration)
+    under_way = ramp(t, 0.5, 6.5)
+    sway = np.column_stack([wave(t, 2.5, 8.0), wave(t, 1.5, 5.5), wave(t, 0.6, 7.0)])
+    path = under_way[:, np.newaxis] * sway + (0.0, 0.0, 1.5)
+    yaw = heading + under_way * (0.2 * t + wave(t, 0.8, 9.0))
+    loop = 2 * np.pi * tumble * ramp(t, duration / 3, 2 * duration / 3)
+    sensors = [
+        ImuSensor(
+            topic="/imu",
+            rate=imu_rate,
+            frame="imu_link",
+            mount=imu_mount,
+            gyro_bias=gyro_bias,
+            accel_bias=accel_bias,
+        ),
+        MocapSensor(topic="/mocap", rate=mocap_rate, mount=mocap_mount),
+    ]
+    return record(flown(t, path, yaw, loop), sensors, seed, truth_rate=100.0)
+
+
+def beacons(
+    seed: int = 0,
+    *,
+    duration: float = 60.0,
+    heading: float = 0.0,
+    speed: float = 0.6,
+    gain: float = 0.93,
+    lag: float = 0.3,
+    range_rate: float = 4.0,
+    range_noise: float = 0.1,
+) -> Scenario:
+    """A robot with no odometry: only /cmd_vel, loosely followed, and ranges to three beacons."""
+    ranges = [
+        RangeSensor(topic=f"/beacon/{name}", rate=range_rate, beacon=place, noise=range_noise)
+        for name, place in BEACONS.items()
+    ]
+    commands = Commands(topic="/cmd_vel", rate=20.0, gain=gain, lag=lag)
+    return record(_winding(duration, heading, speed, turn_rate=0.2), [commands, *ranges], seed)
+
+
+def _winding(duration: float, heading: float, speed: float, turn_rate: float) -> Trajectory:
+    """A loop with bends both ways, at about this speed and on average this rate of turn."""
+    t = knots(duration)
+    under_way = ramp(t, 0.0, 3.0)
+    speeds = speed * (1 + wave(t, 0.25, 11.0))
+    yaw_rates = turn_rate * (1 + wave(t, 2.0, 15.0) + wave(t, 0.7, 6.5))
+    return driven(t, under_way * speeds, under_way * yaw_rates, heading)
+
+
+def _imu(rate: float, mount: Mount, gyro_bias: Triple, *, has_orientation: bool) -> ImuSensor:
+    return ImuSensor(
+        topic="/imu",
+        rate=rate,
+        frame="imu_link",
+        mount=mount,
+        gyro_bias=gyro_bias,
+        has_orientation=has_orientation,
+    )
