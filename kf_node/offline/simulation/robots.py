@@ -58,7 +58,7 @@ def diff_drive(
     """An indoor robot with /odom, /imu and /cmd_vel. With no `speed` it spins on the spot."""
     odom_frame = BASE_FRAME if odom_mount == CENTRED else "odometer_link"
     sensors = [
-        Commands(topic="/cmd_vel", rate=20.0, lag=0.1),
+        Commands(topic="/cmd_vel", rate=20.0),
         OdometrySensor(
             topic="/odom", rate=odom_rate, frame=odom_frame, mount=odom_mount, scale=wheel_scale
         ),

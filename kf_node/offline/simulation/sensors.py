@@ -206,13 +206,14 @@ class Commands(Sensor):
     message_type = "geometry_msgs/msg/Twist"
 
     gain: float = 1.0
-    lag: float = 0.0
+    lag: float = 0.1
 
     def read(self, stamps: list[int], motion: Kinematics, random: Generator) -> list[Motion]:
-        lead = self.lag + 0.5 / self.rate  # holding each command delays it by half a period more
-        commands = np.zeros((len(stamps), 6))
-        commands[:, 0] = motion.velocity[:, 0] + lead * motion.acceleration[:, 0]
-        commands[:, 5] = motion.angular_velocity[:, 2] + lead * motion.angular_acceleration[:, 2]
+        now = np.zeros((len(stamps), 6))
+        now[:, 0], now[:, 5] = motion.velocity[:, 0], motion.angular_velocity[:, 2]
+        # Held for one period, each command takes the twist exactly to its next value.
+        kept = np.exp(-1 / (self.rate * self.lag)) if self.lag else 0.0
+        commands = (np.vstack([now[1:], now[-1:]]) - kept * now) / (1 - kept)
         return [Motion(0, "", twist=twist) for twist in rows(commands / self.gain)]
 
 
