@@ -299,11 +299,12 @@ def test_the_drone_tilts_into_its_acceleration_and_can_tumble():
 
 def test_held_commands_through_a_lag_and_gain_give_the_true_motion():
     scenario = made("beacons")
-    followed = [np.zeros(2)]
+    followed = [scenario.truth.at(START, "vx", "wz")]
     for command in field(scenario, "/cmd_vel", "twist")[:-1, [0, 5]]:
         followed.append(0.93 * command + (followed[-1] - 0.93 * command) * np.exp(-0.05 / 0.3))
     actual = scenario.truth.at(receipts(scenario, "/cmd_vel"), "vx", "wz")
-    assert_allclose(followed, actual, atol=1e-6)
+    # Every other command falls on a sample of the truth, which is exact only there.
+    assert_allclose(followed[::2], actual[::2], atol=1e-9)
 
 
 def test_the_voltmeter_reads_a_constant_with_unit_variance():
