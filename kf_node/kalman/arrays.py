@@ -15,7 +15,7 @@ MatrixLike: TypeAlias = Array | Sequence[Sequence[float]]
 ANY = -1  # Stands for a length that the argument itself decides.
 
 
-def numbers(name: str, value: ArrayLike) -> Array:
+def numbers(name: str, value: ArrayLike | None) -> Array:
     """Convert to float64, without a copy where possible. Masked entries become NaN."""
     try:
         array = np.asarray(value)
@@ -29,9 +29,13 @@ def numbers(name: str, value: ArrayLike) -> Array:
     return array if mask is None else np.where(mask, np.nan, array)
 
 
+def length(name: str, value: ArrayLike) -> int:
+    return len(np.atleast_1d(numbers(name, value)))
+
+
 def fits(shape: tuple[int, ...], expected: tuple[int, ...]) -> bool:
     return len(shape) == len(expected) and all(
-        wanted in (ANY, length) for length, wanted in zip(shape, expected, strict=True)
+        wanted in (ANY, found) for found, wanted in zip(shape, expected, strict=True)
     )
 
 
@@ -39,7 +43,7 @@ def describe(shape: tuple[int, ...]) -> str:
     return str(shape).replace(str(ANY), "any")
 
 
-def shaped(name: str, value: ArrayLike, *shape: int) -> Array:
+def shaped(name: str, value: ArrayLike | None, *shape: int) -> Array:
     """Convert to an array of this shape. A bare number will do where one element is expected."""
     array = numbers(name, value)
     single = (1,) * len(shape)
@@ -57,7 +61,12 @@ def square(name: str, value: ArrayLike) -> Array:
     return shaped(name, array, len(array), len(array))
 
 
-def finite(name: str, value: ArrayLike, *shape: int) -> Array:
+def diagonal_or_matrix(name: str, value: ArrayLike, size: int) -> Array:
+    array = numbers(name, value)
+    return np.diag(shaped(name, array, size)) if array.ndim < 2 else shaped(name, array, size, size)
+
+
+def finite(name: str, value: ArrayLike | None, *shape: int) -> Array:
     array = shaped(name, value, *shape)
     _refuse(name, array, ~np.isfinite(array), "must be finite")
     return array
@@ -90,25 +99,33 @@ def covariance(name: str, value: ArrayLike, size: int) -> Array:
     return C
 
 
+def initial_belief(x0: ArrayLike, P0: ArrayLike) -> tuple[Array, Array]:
+    x = finite("x0", x0, ANY).copy()
+    if not len(x):
+        raise ValueError("x0 must have at least one state")
+    return x, covariance("P0", P0, len(x))
+
+
 def symmetric(C: Array) -> Array:
     half = 0.5 * C
-    return half + half.swapaxes(-1, -2)
+    return half + half.T
 
 
 def is_semidefinite(C: Array) -> bool:
     """Test a finite symmetric matrix, allowing each variance its own rounding."""
-    variances = C.diagonal()
-    exact = variances == 0
-    if C[exact].any():
-        return False
+    allowance = np.diag(tolerances.COVARIANCE * C.diagonal() + tolerances.TINY)
     try:
-        np.linalg.cholesky(C + np.diag(tolerances.COVARIANCE * variances + exact))
+        return not np.isnan(np.linalg.cholesky(C + allowance)).any()
     except np.linalg.LinAlgError:
         return False
-    return True
+
+
+def quietly() -> np.errstate:
+    """Overflow is reported once, as a NumericalError, and not as warnings on the way there."""
+    return np.errstate(all="ignore")
 
 
 def _refuse(name: str, array: Array, wrong: NDArray[np.bool_], rule: str) -> None:
     if wrong.any():
         index = np.argwhere(wrong)[0].tolist()
-        raise ValueError(f"{name} {rule}, but {name}{index} is {array[tuple(index)]}")
+        raise ValueError(f"{name} {rule}, but {name}{index or ''} is {array[tuple(index)]}")

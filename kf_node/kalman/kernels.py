@@ -14,11 +14,16 @@ from kf_node.kalman.errors import NumericalError
 __all__ = [
     "BACKEND",
     "NumericalError",
+    "check_covariances",
     "correct",
     "integrated_noise",
+    "predict",
     "project",
     "propagate",
     "residual",
+    "run_backward",
+    "run_forward",
+    "update",
 ]
 
 
@@ -38,8 +43,13 @@ else:
 
 BACKEND = "numpy" if _backend is reference else "compiled"
 
+check_covariances = _backend.check_covariances
 correct = _backend.correct
 integrated_noise = _backend.integrated_noise
+predict = _backend.predict
 project = _backend.project
 propagate = _backend.propagate
 residual = _backend.residual
+run_backward = _backend.run_backward
+run_forward = _backend.run_forward
+update = _backend.update

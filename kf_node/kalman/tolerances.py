@@ -11,3 +11,6 @@ DEPENDENT_STATE = 4e-15
 
 # Shares of the prior variances to add, in turn, to a posterior that rounding left indefinite.
 LIFTS = (1e-15, 1e-12, 1e-8)
+
+# The one absolute figure: a variance below this is about to underflow, and counts as zero.
+TINY = 1e-300

@@ -1,0 +1,149 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: legacy_implicit_noexcept=True, auto_pickle=False
+"""The kernels of reference.py, compiled. That file documents them, and tests hold the two equal.
+
+This file has the functions that Python calls. It includes, from the bottom up:
+
+    _multiply.pxi   the one hot loop, in C
+    _matrix.pxi     matrices, products and factorisation
+    _equations.pxi  the workspace, and the filter's equations on it
+    _convert.pxi    Python objects in and out
+    _series.pxi     whole series, forward and backward
+"""
+
+cimport cython
+cimport numpy as cnp
+from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_Check
+from cpython.long cimport PyLong_CheckExact
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from cpython.object cimport PyObject
+from cpython.pyport cimport PY_SSIZE_T_MAX
+from cpython.sequence cimport PySequence_Fast_GET_SIZE, PySequence_Fast_ITEMS
+from libc.float cimport DBL_MAX
+from libc.math cimport INFINITY, M_PI, fabs, isinf, isnan, log, sqrt
+from libc.string cimport memcpy
+
+import numpy as np
+
+from kf_node.kalman import arrays, errors, tolerances
+
+cnp.import_array()
+
+include "_multiply.pxi"
+include "_matrix.pxi"
+include "_equations.pxi"
+include "_convert.pxi"
+include "_series.pxi"
+
+
+def integrated_noise(F, density, double dt):
+    cdef Py_ssize_t i, j, n = length("F", F)
+    cdef Workspace w = workspace(n)
+    read_matrix("F", F, n, n, &w.F)
+    read_density(density, n, &w.Q)
+    multiply(w.F, w.Q, &w.product)
+    transpose(w.product, &w.flipped)
+    multiply(w.F, w.flipped, &w.P)
+    for i in range(n):
+        for j in range(n):
+            row(w.P, i)[j] = dt / 3 * (row(w.Q, i)[j] + row(w.product, i)[j] + row(w.P, i)[j])
+    symmetrise(w.P)  # Which also turns F Qc into (F Qc + Qc F') / 2.
+    return to_array(w.P)
+
+
+def propagate(P, F, Q, decay=(), added=()):
+    cdef Py_ssize_t n = length("F", F), extra = length("decay", decay)
+    cdef Workspace w = workspace(n + extra)
+    read_matrix("F", F, n, n, &w.F)
+    read_vector("decay", decay, extra, w.vector)
+    extend(&w.F, w.vector, extra)
+    read_matrix("Q", Q, n, n, &w.Q)
+    read_vector("added", added, extra, w.vector)
+    extend(&w.Q, w.vector, extra)
+    read_matrix("P", P, n + extra, n + extra, &w.P)
+    require_finite(is_finite(w.P))
+    w.transform(w.F, w.P, w.Q, &w.P)
+    require_finite(is_finite(w.P))
+    return to_array(w.P)
+
+
+def residual(z, H, x):
+    cdef Py_ssize_t i, m = length("z", z), n = length("x", x)
+    cdef Workspace w = workspace(max(n, m))
+    read_vector("z", z, m, w.y)
+    read_vector("x", x, n, w.x)
+    read_matrix("H", H, m, n, &w.H)
+    for i in range(m):
+        w.y[i] -= dot(row(w.H, i), w.x, n)
+    return to_list(w.y, m)
+
+
+def correct(x, P, H, R, residual, double nis_limit=INFINITY):
+    cdef Py_ssize_t n = length("x", x), m = length("residual", residual)
+    cdef Workspace w = workspace(max(n, m))
+    read_vector("x", x, n, w.x)
+    read_vector("residual", residual, m, w.y)
+    read_matrix("P", P, n, n, &w.P)
+    read_matrix("H", H, m, n, &w.H)
+    read_matrix("R", R, m, m, &w.R)
+    require_finite(all_finite(w.x, n) and is_finite(w.P) and is_finite(w.H))
+    require(w.weigh())
+    if w.nis > nis_limit:
+        return None, None, None, w.nis, w.log_likelihood
+    read_diagonal(w.P, w.prior_variances)
+    require(w.correct())
+    require(w.make_semidefinite())
+    return to_list(w.x, n), to_list(w.dx, n), to_array(w.P), w.nis, w.log_likelihood
+
+
+def project(J, P):
+    cdef Py_ssize_t m = length("J", J), n = length("P", P)
+    cdef Workspace w = workspace(max(n, m))
+    read_matrix("P", P, n, n, &w.P)
+    read_matrix("J", J, m, n, &w.H)
+    w.project(w.H, w.P, &w.S)
+    return to_array(w.S)
+
+
+def predict(x, P, F, Q, B, u, G):
+    cdef Py_ssize_t n = length("x", x)
+    cdef Py_ssize_t controls = n if B is None else width("B", B, n)
+    cdef Py_ssize_t noises = n if G is None else width("G", G, n)
+    cdef Workspace w = workspace(max(n, controls, noises))
+    read_vector("x", x, n, w.x)
+    read_matrix("P", P, n, n, &w.P)
+    read_finite_matrix("F", F, n, n, &w.F)
+    read_covariance(w, "Q", Q, noises, &w.Q)
+    if G is not None:
+        read_finite_matrix("G", G, n, noises, &w.H)
+        w.project(w.H, w.Q, &w.Q)
+    read_offset(w, B, u, n, controls, w.dx)
+    require_finite(is_finite(w.P))
+    require(w.predict(w.F, w.Q, w.dx))
+    return to_vector(w.x, n), to_array(w.P)
+
+
+def update(x, P, z, H, R):
+    cdef Py_ssize_t i, n = length("x", x), m = length("H", H)
+    if m != length("R", R):
+        m = length("z", z)
+    cdef Workspace w = workspace(max(n, m))
+    read_vector("x", x, n, w.x)
+    read_matrix("P", P, n, n, &w.P)
+    read_measurement(z, m, w.z)
+    read_finite_matrix("H", H, m, n, &w.F)  # F and Q are free to hold the whole of H and R.
+    read_covariance(w, "R", R, m, &w.Q)
+    require_finite(is_finite(w.P))
+
+    cdef cnp.ndarray predicted = new_vector(m), y = new_vector(m)
+    for i in range(m):
+        elements(predicted)[i] = dot(row(w.F, i), w.x, n)
+        elements(y)[i] = w.z[i] - elements(predicted)[i]
+    w.select_present(w.z, w.F, w.Q)
+    require(w.weigh())
+    if w.H.rows < m:
+        w.transform(w.F, w.P, w.Q, &w.S)
+    S = to_array(w.S)
+    require(w.correct())
+    step = predicted, y, S, to_gain(w, m), w.nis, w.log_likelihood
+    return to_vector(w.x, n), to_array(w.P), step

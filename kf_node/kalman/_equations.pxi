@@ -1,0 +1,230 @@
+# The filter's equations, on memory that is allocated once for a call or a whole series.
+
+cdef double COVARIANCE = tolerances.COVARIANCE
+cdef double REPEATED_MEASUREMENT = tolerances.REPEATED_MEASUREMENT
+cdef double DEPENDENT_STATE = tolerances.DEPENDENT_STATE
+cdef tuple LIFTS = tolerances.LIFTS
+
+cdef enum Outcome:
+    DONE
+    NOT_FINITE
+    SINGULAR_S
+    INDEFINITE_P
+
+cdef dict MESSAGES = {
+    NOT_FINITE: errors.NOT_FINITE,
+    SINGULAR_S: errors.SINGULAR_S,
+    INDEFINITE_P: errors.INDEFINITE_P,
+}
+
+# How many of each Workspace.allocate hands out.
+cdef enum:
+    MATRICES = 12
+    VECTORS = 7
+
+
+cdef inline int require(Outcome outcome) except -1:
+    if outcome != DONE:
+        raise errors.NumericalError(MESSAGES[outcome])
+    return 0
+
+
+cdef inline int require_finite(bint finite) except -1:
+    return require(DONE if finite else NOT_FINITE)
+
+
+@cython.final
+@cython.internal
+@cython.freelist(4)
+cdef class Workspace:
+    """Matrices and vectors that each have room for the largest dimension of the problem."""
+
+    cdef Matrix P, F, Q, H, R, S
+    cdef Matrix Kt, At  # The transposes of K and of I - K H.
+    cdef Matrix product, flipped  # Overwritten by every method, as are factors and vector.
+    cdef Factors factors
+    cdef double *x
+    cdef double *dx
+    cdef double *z
+    cdef double *y
+    cdef double *prior_variances
+    cdef double *vector
+    cdef double nis, log_likelihood
+    cdef void *memory
+    cdef double *unused
+
+    def __dealloc__(self):
+        PyMem_Free(self.memory)
+
+    cdef int allocate(self, Py_ssize_t size) except -1:
+        cdef Py_ssize_t down = padded(size), alignment = LANE * sizeof(double)
+        if 1.0 * MATRICES * sizeof(double) * down * down < PY_SSIZE_T_MAX / 2:
+            self.memory = PyMem_Malloc(
+                (MATRICES * size + VECTORS) * down * sizeof(double) + alignment
+            )
+        if self.memory == NULL:
+            raise MemoryError(f"no room for matrices of {size} by {size}")
+        self.unused = <double*>((<size_t>self.memory // alignment + 1) * alignment)
+        self.P, self.F, self.Q = self.take(size), self.take(size), self.take(size)
+        self.H, self.R, self.S = self.take(size), self.take(size), self.take(size)
+        self.Kt, self.At = self.take(size), self.take(size)
+        self.product, self.flipped = self.take(size), self.take(size)
+        self.factors.L, self.factors.U = self.take(size), self.take(size)
+        self.x, self.dx = self.take_vector(size), self.take_vector(size)
+        self.z, self.y = self.take_vector(size), self.take_vector(size)
+        self.prior_variances, self.vector = self.take_vector(size), self.take_vector(size)
+        self.factors.reciprocals = self.take_vector(size)
+        return 0
+
+    cdef inline Matrix take(self, Py_ssize_t size):
+        cdef Matrix M = view(self.unused, 0, 0, padded(size))
+        self.unused += size * M.down
+        return M
+
+    cdef inline double* take_vector(self, Py_ssize_t size):
+        self.unused += padded(size)
+        return self.unused - padded(size)
+
+    cdef void project(self, Matrix J, Matrix C, Matrix* out) nogil:
+        """out = J C J', formed as J (J C)' so that both products skip the zeros of J."""
+        multiply(J, C, &self.product)
+        transpose(self.product, &self.flipped)
+        multiply(J, self.flipped, out)
+        symmetrise(out[0])
+
+    cdef void transform(self, Matrix J, Matrix C, Matrix noise, Matrix* out) nogil:
+        """out = J C J' + noise. Leaves J C in self.product."""
+        multiply(J, C, &self.product)
+        transpose(self.product, &self.flipped)
+        copy(noise, out)
+        accumulate(J, self.flipped, out.data, ADD)
+        symmetrise(out[0])
+
+    cdef Outcome predict(self, Matrix F, Matrix Q, const double* offset) nogil:
+        cdef Py_ssize_t i, n = F.rows
+        for i in range(n):
+            self.vector[i] = dot(row(F, i), self.x, n) + offset[i]
+        self.x, self.vector = self.vector, self.x
+        self.transform(F, self.P, Q, &self.P)
+        return self.outcome()
+
+    cdef void select_present(self, const double* z, Matrix H, Matrix R) nogil:
+        """Set H, R and the residual y from the components of z that are not NaN."""
+        cdef Py_ssize_t i, j, column, m = 0
+        for i in range(H.rows):
+            if isnan(z[i]):
+                continue
+            self.y[m] = z[i] - dot(row(H, i), self.x, H.columns)
+            memcpy(row(self.H, m), row(H, i), H.columns * sizeof(double))
+            column = 0
+            for j in range(H.rows):
+                if not isnan(z[j]):
+                    row(self.R, m)[column] = row(R, i)[j]
+                    column += 1
+            m += 1
+        self.H.rows, self.H.columns = m, H.columns
+        self.R.rows = self.R.columns = m
+
+    cdef bint prepare_gain(self, Matrix H, Matrix R, double tolerance) nogil:
+        """Factorise S = H P H' + R and put H P in Kt. Say whether S is positive definite."""
+        self.transform(H, self.P, R, &self.S)
+        self.Kt, self.product = self.product, self.Kt
+        copy(self.S, &self.factors.U)
+        return factorise(&self.factors, tolerance)
+
+    cdef Outcome weigh(self) nogil:
+        """Find the NIS and log-likelihood of y, which is all that a gate needs."""
+        cdef Py_ssize_t i
+        cdef double log_determinant = 0
+        if not self.prepare_gain(self.H, self.R, REPEATED_MEASUREMENT):
+            return SINGULAR_S if is_finite(self.S) else NOT_FINITE
+        self.nis = 0
+        for i in range(self.H.rows):
+            self.vector[i] = self.y[i] - dot(row(self.factors.L, i), self.vector, i)
+            self.nis += self.vector[i] * self.factors.reciprocals[i] * self.vector[i]
+            log_determinant += log(row(self.factors.U, i)[i])
+        self.log_likelihood = -0.5 * (self.nis + log_determinant + self.H.rows * log(2 * M_PI))
+        return DONE if all_finite(&self.log_likelihood, 1) else NOT_FINITE
+
+    cdef Outcome correct(self) nogil:
+        """Apply the residual that weigh() has judged."""
+        return self.apply_gain(self.H, self.R)
+
+    cdef Outcome apply_gain(self, Matrix H, Matrix R) nogil:
+        """After prepare_gain(): x += K y, and P = (I - K H) P (I - K H)' + K R K'."""
+        cdef Py_ssize_t i, n = H.columns
+        solve(&self.factors, self.Kt)
+        cdef Matrix dx = view(self.dx, 1, n, 0)
+        multiply(view(self.y, 1, H.rows, 0), self.Kt, &dx)
+        set_zero(&self.At, n)
+        for i in range(n):
+            self.x[i] += self.dx[i]
+            row(self.At, i)[i] = 1
+        accumulate(transposed(H), self.Kt, self.At.data, SUBTRACT)
+
+        multiply(transposed(self.At), self.P, &self.product)
+        transpose(self.product, &self.flipped)
+        multiply(transposed(self.At), self.flipped, &self.P)
+        multiply(R, self.Kt, &self.product)
+        accumulate(transposed(self.Kt), self.product, self.P.data, ADD)
+        symmetrise(self.P)
+        return self.outcome()
+
+    cdef Outcome smooth(self, Matrix F, Matrix Q, const double* offset, double* x, Matrix P) nogil:
+        """Smooth the filtered belief, given the smoothed x and P of the step after it."""
+        cdef Py_ssize_t i, j, n = F.rows
+        resize(&self.R, n, n)
+        for i in range(n):
+            self.y[i] = x[i] - (dot(row(F, i), self.x, n) + offset[i])
+            for j in range(n):
+                row(self.R, i)[j] = row(Q, i)[j] + row(P, i)[j]
+        self.prepare_gain(F, Q, DEPENDENT_STATE)
+        return self.apply_gain(F, self.R)
+
+    cdef inline Outcome outcome(self) nogil:
+        return DONE if all_finite(self.x, self.P.rows) and is_finite(self.P) else NOT_FINITE
+
+    cdef Outcome make_semidefinite(self):
+        """Make up for rounding on the scale of the prior, which can dwarf a sharp posterior."""
+        cdef Py_ssize_t i
+        cdef double lift
+        if self.is_semidefinite(self.P):
+            return DONE
+        read_diagonal(self.P, self.vector)
+        for lift in LIFTS:
+            for i in range(self.P.rows):
+                row(self.P, i)[i] = self.vector[i] + lift * self.prior_variances[i]
+            if self.is_semidefinite(self.P):
+                return DONE
+        return INDEFINITE_P
+
+    cdef bint is_semidefinite(self, Matrix C) nogil:
+        cdef Py_ssize_t i
+        copy(C, &self.factors.U)
+        for i in range(C.rows):
+            row(self.factors.U, i)[i] += COVARIANCE * row(C, i)[i] + TINY
+        return factorise(&self.factors, 0)
+
+    cdef bint is_covariance(self, Matrix C) nogil:
+        cdef Py_ssize_t i, j
+        cdef double lower, upper
+        cdef bint diagonal = True
+        for i in range(C.rows):
+            if not 0 <= row(C, i)[i] <= DBL_MAX:
+                return False
+            for j in range(i):
+                lower, upper = row(C, i)[j], row(C, j)[i]
+                if lower == 0 and upper == 0:
+                    continue
+                diagonal = False
+                if lower - upper != 0 and not (
+                    fabs(lower - upper) <= COVARIANCE * sqrt(row(C, i)[i]) * sqrt(row(C, j)[j])
+                ):
+                    return False
+        return diagonal or self.is_semidefinite(C)
+
+
+cdef inline Workspace workspace(Py_ssize_t size):
+    cdef Workspace w = Workspace.__new__(Workspace)
+    w.allocate(size)
+    return w
