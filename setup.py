@@ -3,13 +3,13 @@
 import copy
 import sys
 from pathlib import Path
-from xml.etree import ElementTree
+from xml.etree import ElementTree as ET
 
 from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
 
 ROOT = Path(__file__).resolve().parent
-MANIFEST = ElementTree.parse(ROOT / "package.xml")
+MANIFEST = ET.parse(ROOT / "package.xml")
 
 # No -march=native, so a build runs on another robot; no fast-math, since NaN means "missing".
 KERNELS = Extension(

@@ -21,8 +21,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 REQUIREMENTS = ROOT / "requirements"
 TF2_MSGS = ROOT / "scripts" / "tf2_msgs"
-KERNEL_SOURCES = sorted((ROOT / "kf_node" / "kalman").glob("*.pyx"))
-KERNELS = ROOT / "kf_node" / "kalman" / f"_compiled{sysconfig.get_config_var('EXT_SUFFIX')}"
+KALMAN = ROOT / "kf_node" / "kalman"
+KERNELS = KALMAN / f"_compiled{sysconfig.get_config_var('EXT_SUFFIX')}"
 
 WHEEL_DISTROS = ("kilted", "jazzy")
 WHEEL_PYTHONS = ("3.10", "3.11", "3.12", "3.13", "3.14")
@@ -193,7 +193,8 @@ def main():
         env.step(env.generate_tf2_msgs, [*sorted(TF2_MSGS.rglob("*.*")), *env.requirements()])
     if not KERNELS.exists():
         (env.stamps / env.install_kf_node.__name__).unlink(missing_ok=True)
-    env.step(env.install_kf_node, [ROOT / "setup.py", ROOT / "package.xml", *KERNEL_SOURCES])
+    kernel_sources = sorted([*KALMAN.glob("*.pyx"), *KALMAN.glob("*.pxi")])
+    env.step(env.install_kf_node, [ROOT / "setup.py", ROOT / "package.xml", *kernel_sources])
     if arguments.lint:
         env.step(env.install_linters, [REQUIREMENTS / "lint.txt", env.pins()])
     if arguments.bench:
