@@ -27,7 +27,7 @@ _ALIASES = {
 }
 _FOREIGN_COLUMNS = {"yaw", "theta", "heading", "lat", "latitude", "lon", "longitude"}
 _FORMAT = "A row is `t x y z qx qy qz qw` or `t x y z`, in seconds and metres."
-_NUMBER_FIRST = re.compile(r"""[\s"']*[-+]?[.,]?\d[\d.,:eE+/-]*([\s;"']|$)|[-+]?[\d.]+,""")
+_NUMBER = re.compile(r"[-+]?\.?\d|(?i:nan)$")
 _NO_ORIENTATION = (0.0, 0.0, 0.0, 0.0)
 
 _Row = tuple[int, Sequence[float]]  # stamp; position, then perhaps a quaternion
@@ -74,19 +74,28 @@ def _topic_rows(topic: str, bag: Bag) -> Iterator[_Row]:
 
 
 def _file_rows(path: str) -> Iterator[_Row]:
-    heading = ""
+    heading, width = "", 0
     order: list[int] = []
     for number, line in enumerate(read_text(path, MAX_BYTES).split("\n"), start=1):
         content = line.partition("#")[0].replace("\u2212", "-").strip().rstrip(",; \t")
-        if not order and not _NUMBER_FIRST.match(content):
+        if not order and not _is_mostly_numbers(content):
             heading = line if line.strip(",; \t") else heading
         elif content.strip("\"',; \t"):
             try:
                 cells = _cells(content)
-                order = order or _column_order(heading, len(cells))
+                if not order:
+                    order, width = _column_order(heading, len(cells)), len(cells)
+                if len(cells) != width:
+                    raise ValueError(f"found {len(cells)} columns where the first row has {width}")
                 yield _row(cells, order)
             except ValueError as error:
                 raise UserError(f"{path}, line {number}: {error}. {_FORMAT}") from None
+
+
+def _is_mostly_numbers(line: str) -> bool:
+    """Tell a row, even a faulty one, from a title or a heading."""
+    words = re.findall(r"""[^\s,;"']+""", line)
+    return len(words) > 1 and 2 * sum(bool(_NUMBER.match(word)) for word in words) > len(words)
 
 
 def _cells(line: str) -> list[str]:
@@ -100,22 +109,28 @@ def _cells(line: str) -> list[str]:
     return line.split(",") if "," in line else words
 
 
+def _names(heading: str) -> list[str]:
+    """Return the columns that a heading names, without their units or a remark after `|`."""
+    bare = re.sub(r"""\(.*?\)|\[.*?\]|\|.*|[#%_"']""", "", heading.lower()).strip(",; \t")
+    words = re.split(r"[,;\t]" if re.search(r"[,;\t]", bare) else " +", bare)
+    return [_ALIASES.get(word.strip(), word.strip()) for word in words]
+
+
 def _column_order(heading: str, count: int) -> list[int]:
-    """Return where each of our columns is, going by the heading if it names just those."""
+    """Return where each of our columns is: by name if the heading has them, or else in order."""
+    names = _names(heading)
+    if len(names) == count:
+        for wanted in (_COLUMNS, _COLUMNS[:4]):
+            if set(wanted) <= set(names) and (wanted is _COLUMNS or count != len(_COLUMNS)):
+                return [names.index(name) for name in wanted]
+        if foreign := _FOREIGN_COLUMNS.intersection(names):
+            raise ValueError(f"the heading above names a {min(foreign)} column")
     if count not in (4, 8):
         raise ValueError(f"found {count} columns")
-    words = re.findall(r"\w+", re.sub(r"\(.*?\)|\[.*?\]|\|.*", "", heading.lower()))
-    names = [_ALIASES.get(word, word.replace("_", "")) for word in words]
-    if sorted(names) == sorted(_COLUMNS[:count]):
-        return [names.index(name) for name in _COLUMNS[:count]]
-    if len(names) == count and (foreign := _FOREIGN_COLUMNS.intersection(names)):
-        raise ValueError(f"the heading above names a {min(foreign)} column")
     return list(range(count))
 
 
 def _row(cells: list[str], order: list[int]) -> _Row:
-    if len(cells) != len(order):
-        raise ValueError(f"found {len(cells)} columns where earlier rows have {len(order)}")
     seconds, *pose = (_number(cells[index]) for index in order)
     if not abs(seconds) < 9e9:
         raise ValueError(f"the time {cells[order[0]].strip()} is not in seconds")

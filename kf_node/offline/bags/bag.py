@@ -227,12 +227,11 @@ def _unpacked(data: bytes) -> bytes:
 def _converted(messages: list[Message], from_ros1: dict[str, Channel]) -> list[Message]:
     from kf_node.offline.bags.definitions import ros1_to_cdr
 
-    converted = []
-    for topic, receipt, data in messages:
-        if channel := from_ros1.get(topic):
-            data = ros1_to_cdr(data, channel.message_type, channel.definition)
-        converted.append((topic, receipt, data))
-    return converted
+    def as_cdr(topic: str, data: bytes) -> bytes:
+        channel = from_ros1.get(topic)
+        return ros1_to_cdr(data, channel.message_type, channel.definition) if channel else data
+
+    return [(topic, receipt, as_cdr(topic, data)) for topic, receipt, data in messages]
 
 
 def _topic_name(name: str) -> str:

@@ -32,7 +32,12 @@ def find_layout(path: Path) -> Layout:
         return _folder_layout(path)
     if not path.is_file():
         raise UserError(f"{path} is not a regular file. Save the bag to disk first.")
-    return _folder_layout(path.parent) if path.name == METADATA else Layout([path], [], [])
+    if path.name == METADATA:
+        return _folder_layout(path.parent)
+    splits = _listed_names(path.with_name(METADATA))
+    if len(splits) > 1 and _plain_name(path.name) in splits:
+        return Layout([path], [], [f"{path} is one of {len(splits)} splits; its folder gives all."])
+    return Layout([path], [], [])
 
 
 def _folder_layout(folder: Path) -> Layout:

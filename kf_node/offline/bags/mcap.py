@@ -83,7 +83,8 @@ def _from_summary(path: Path) -> Contents:
             start, end, offset, length = fields.numbers("<QQQQ")
             channel_ids = frozenset(fields.by_channel() or contents.channels)
             load = partial(_load_chunk, path, offset, length)
-            contents.blocks.append(Block(start, end, channel_ids, load))
+            if end:  # A chunk that holds only declarations has zero for its times.
+                contents.blocks.append(Block(start, end, channel_ids, load))
         elif opcode == _STATISTICS:
             fields.numbers("<QHIIIIQQ")
             contents.counts.update(fields.by_channel())

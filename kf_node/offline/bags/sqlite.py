@@ -23,6 +23,7 @@ from kf_node.offline.bags.contents import (
 MAGIC = b"SQLite format 3\0"
 
 _HEADER = struct.Struct(">16xH10xI")  # page size, number of pages
+_MALFORMED = (sqlite3.Error, struct.error, UnicodeDecodeError)  # SQLite's errors quote the damage.
 _ROW_BYTES = 100  # About what Python spends on a message besides its data.
 
 
@@ -40,7 +41,7 @@ def read_contents(path: Path, scratch: Path) -> Contents:
         with closing(_connect(contents.path)) as database:
             contents.channels = _channels(database)
             _survey(database, contents)
-    except (sqlite3.Error, struct.error) as error:
+    except _MALFORMED as error:
         raise DamageError(str(error)) from None
     return contents
 
@@ -51,7 +52,7 @@ def read_metadata(path: Path) -> bytes:
         with closing(_connect(path)) as database:
             rows = database.execute("SELECT metadata FROM metadata")
             return "\n".join(str(text) for (text,) in rows).encode()
-    except sqlite3.Error:
+    except _MALFORMED:
         return b""
 
 
@@ -91,7 +92,7 @@ def _channels(database: sqlite3.Connection) -> dict[int, Channel]:
     try:
         query = "SELECT topic_type, encoded_message_definition FROM message_definitions"
         definitions = dict(database.execute(query))
-    except sqlite3.DatabaseError:  # Bags have this table only since Iron.
+    except _MALFORMED:  # Bags have this table only since Iron.
         definitions = {}
     rows = database.execute("SELECT id, name, type, serialization_format FROM topics")
     return {
@@ -121,7 +122,7 @@ def _survey(database: sqlite3.Connection, contents: Contents) -> None:
             if size >= BLOCK_BYTES:
                 close_block()
                 size = 0
-    except sqlite3.DatabaseError:
+    except _MALFORMED:
         contents.whole = False
     close_block()
 
@@ -138,5 +139,5 @@ def _load(path: Path, first: int, last: int, names: Mapping[int, str]) -> list[M
             messages = [(names[key], receipt, data) for key, receipt, data in rows]
             rows = database.execute(query + "id = ?", (last,))
             return messages + [(names[key], receipt, data) for key, receipt, data in rows]
-    except sqlite3.DatabaseError as error:
+    except _MALFORMED as error:
         raise DamageError(str(error)) from None
