@@ -133,9 +133,11 @@ class Environment:
         # A failed build must not leave older kernels in use.
         KERNELS.unlink(missing_ok=True)
         output = self.pip_install("--verbose", "--no-build-isolation", "--editable", ROOT)
-        # pip hides what a successful build printed, so pass on why the kernels are missing.
-        for note in re.findall(r"^\s*(kf_node: .*)", output, re.MULTILINE):
-            print(note, file=sys.stderr)
+        log = self.folder / "build.log"
+        log.write_text(output)
+        if not KERNELS.exists():
+            notes = re.findall(r"^\s*(kf_node: .*)", output, re.MULTILINE)
+            print(*notes, f"The build's output is in {log}.", sep="\n", file=sys.stderr)
 
 
 def without_foreign_includes(cmake):
@@ -169,7 +171,7 @@ def require_build_tools():
 def require_supported_platform(flavour):
     if flavour in PYTHONS and PYTHON not in PYTHONS[flavour]:
         sys.exit(
-            f"The {flavour} environment needs Python {' or '.join(PYTHONS[flavour])}, and "
+            f"The {flavour} environment needs Python {', '.join(PYTHONS[flavour])}, and "
             f"{sys.executable} is {PYTHON}. Name another: make PYTHON=python{PYTHONS[flavour][-1]}"
         )
     if flavour in WHEEL_DISTROS and platform.system() != "Linux":
