@@ -1,6 +1,5 @@
 """Bags are written, and real ones also read, by rosbags: an implementation independent of ours."""
 
-import os
 import random
 import shutil
 import sqlite3
@@ -102,7 +101,7 @@ def test_a_bag_cut_short_gives_its_beginning_and_says_where_it_ends(recorded, tm
 def test_any_damage_gives_ordered_messages_or_a_clear_error(tmp_path, form):
     file = record(tmp_path / "bag", form, text_messages(30, size=10))
     whole, noise = file.read_bytes(), random.Random(1)
-    for _ in range(int(os.environ.get("FUZZ", 40))):
+    for _ in range(40):
         data = bytearray(whole[: noise.choice([None, noise.randrange(1, len(whole))])])
         for _ in range(noise.randrange(6)):
             data[noise.randrange(len(data))] = noise.randrange(256)
