@@ -2,9 +2,11 @@
 # cython: legacy_implicit_noexcept=True, auto_pickle=False
 """The kernels of reference.py, compiled. That file documents them, and tests hold the two equal.
 
+Functions leave `noexcept` implicit because Cython 0.29.28, which Humble has, does not know it.
+
 This file has the functions that Python calls. It includes, from the bottom up:
 
-    _multiply.pxi   the one hot loop, in C
+    _lanes.pxi      the hot loops, in C
     _matrix.pxi     matrices, products and factorisation
     _equations.pxi  the workspace, and the filter's equations on it
     _convert.pxi    Python objects in and out
@@ -17,10 +19,10 @@ from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_Check
 from cpython.long cimport PyLong_CheckExact
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from cpython.object cimport PyObject
-from cpython.pyport cimport PY_SSIZE_T_MAX
 from cpython.sequence cimport PySequence_Fast_GET_SIZE, PySequence_Fast_ITEMS
 from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY, M_PI, fabs, isinf, isnan, log, sqrt
+from libc.stdint cimport SIZE_MAX
 from libc.string cimport memcpy
 
 import numpy as np
@@ -29,7 +31,7 @@ from kf_node.kalman import arrays, errors, tolerances
 
 cnp.import_array()
 
-include "_multiply.pxi"
+include "_lanes.pxi"
 include "_matrix.pxi"
 include "_equations.pxi"
 include "_convert.pxi"
@@ -39,15 +41,17 @@ include "_series.pxi"
 def integrated_noise(F, density, double dt):
     cdef Py_ssize_t i, j, n = length("F", F)
     cdef Workspace w = workspace(n)
+    cdef double cross
     read_matrix("F", F, n, n, &w.F)
     read_density(density, n, &w.Q)
     multiply(w.F, w.Q, &w.product)
-    transpose(w.product, &w.flipped)
-    multiply(w.F, w.flipped, &w.P)
+    transpose(&w.product, &w.flipped)
+    multiply_lower(w.F, w.flipped, &w.P)
     for i in range(n):
-        for j in range(n):
-            row(w.P, i)[j] = dt / 3 * (row(w.Q, i)[j] + row(w.product, i)[j] + row(w.P, i)[j])
-    symmetrise(w.P)  # Which also turns F Qc into (F Qc + Qc F') / 2.
+        for j in range(i + 1):
+            cross = (row(w.product, i)[j] + row(w.product, j)[i]) / 2
+            row(w.P, i)[j] = dt / 3 * (row(w.Q, i)[j] + cross + row(w.P, i)[j])
+            row(w.P, j)[i] = row(w.P, i)[j]
     return to_array(w.P)
 
 
@@ -61,9 +65,9 @@ def propagate(P, F, Q, decay=(), added=()):
     read_vector("added", added, extra, w.vector)
     extend(&w.Q, w.vector, extra)
     read_matrix("P", P, n + extra, n + extra, &w.P)
-    require_finite(is_finite(w.P))
+    require_finite(is_finite(&w.P) and is_finite(&w.Q))
     w.transform(w.F, w.P, w.Q, &w.P)
-    require_finite(is_finite(w.P))
+    require_finite(is_finite(&w.P))
     return to_array(w.P)
 
 
@@ -86,12 +90,12 @@ def correct(x, P, H, R, residual, double nis_limit=INFINITY):
     read_matrix("P", P, n, n, &w.P)
     read_matrix("H", H, m, n, &w.H)
     read_matrix("R", R, m, m, &w.R)
-    require_finite(all_finite(w.x, n) and is_finite(w.P) and is_finite(w.H))
-    require(w.weigh())
+    require_finite(all_finite(w.x, n) and is_finite(&w.P) and is_finite(&w.H) and is_finite(&w.R))
+    require(w.weigh(w.H, w.R))
     if w.nis > nis_limit:
         return None, None, None, w.nis, w.log_likelihood
     read_diagonal(w.P, w.prior_variances)
-    require(w.correct())
+    require(w.correct(w.H, w.R))
     require(w.make_semidefinite())
     return to_list(w.x, n), to_list(w.dx, n), to_array(w.P), w.nis, w.log_likelihood
 
@@ -113,13 +117,15 @@ def predict(x, P, F, Q, B, u, G):
     read_vector("x", x, n, w.x)
     read_matrix("P", P, n, n, &w.P)
     read_finite_matrix("F", F, n, n, &w.F)
-    read_covariance(w, "Q", Q, noises, &w.Q)
     if G is not None:
         read_finite_matrix("G", G, n, noises, &w.H)
+    read_covariance(w, "Q", Q, noises, &w.Q)
+    if G is not None:
         w.project(w.H, w.Q, &w.Q)
     read_offset(w, B, u, n, controls, w.dx)
-    require_finite(is_finite(w.P))
-    require(w.predict(w.F, w.Q, w.dx))
+    require_finite(is_finite(&w.P))
+    w.predict(w.F, w.Q, w.dx)
+    require(w.outcome())
     return to_vector(w.x, n), to_array(w.P)
 
 
@@ -131,19 +137,20 @@ def update(x, P, z, H, R):
     read_vector("x", x, n, w.x)
     read_matrix("P", P, n, n, &w.P)
     read_measurement(z, m, w.z)
-    read_finite_matrix("H", H, m, n, &w.F)  # F and Q are free to hold the whole of H and R.
-    read_covariance(w, "R", R, m, &w.Q)
-    require_finite(is_finite(w.P))
+    read_finite_matrix("H", H, m, n, &w.H)
+    read_covariance(w, "R", R, m, &w.R)
+    require_finite(is_finite(&w.P))
 
     cdef cnp.ndarray predicted = new_vector(m), y = new_vector(m)
+    apply(&w.H, w.x, elements(predicted))
     for i in range(m):
-        elements(predicted)[i] = dot(row(w.F, i), w.x, n)
         elements(y)[i] = w.z[i] - elements(predicted)[i]
-    w.select_present(w.z, w.F, w.Q)
-    require(w.weigh())
-    if w.H.rows < m:
-        w.transform(w.F, w.P, w.Q, &w.S)
+    cdef Matrix present_H = w.H, present_R = w.R
+    w.select_present(w.z, &present_H, &present_R)
+    require(w.weigh(present_H, present_R))
+    if present_H.rows < m:  # The step reports S for the missing components too.
+        w.transform(w.H, w.P, w.R, &w.S)
     S = to_array(w.S)
-    require(w.correct())
+    require(w.correct(present_H, present_R))
     step = predicted, y, S, to_gain(w, m), w.nis, w.log_likelihood
     return to_vector(w.x, n), to_array(w.P), step

@@ -71,21 +71,34 @@ cdef int try_vector(value, Py_ssize_t count, double* out) except -1:
     return True
 
 
-cdef int try_matrix(value, Matrix out) except -1:
+cdef int try_rows(value, Matrix out) except -1:
     cdef Py_ssize_t i
-    if is_sequence(value) and PySequence_Fast_GET_SIZE(value) == out.rows:
-        for i in range(out.rows):
-            if not try_sequence(<object>PySequence_Fast_ITEMS(value)[i], out.columns, row(out, i)):
-                return False
-        return True
-    if not is_plain_array(value, 2):
+    if not is_sequence(value):
         return out.rows == out.columns == 1 and is_number(value) and try_vector(value, 1, out.data)
-    cdef cnp.ndarray array = <cnp.ndarray>value
-    if cnp.PyArray_DIM(array, 0) != out.rows or cnp.PyArray_DIM(array, 1) != out.columns:
+    if PySequence_Fast_GET_SIZE(value) != out.rows:
         return False
-    cdef Py_ssize_t down = cnp.PyArray_STRIDE(array, 0), across = cnp.PyArray_STRIDE(array, 1)
     for i in range(out.rows):
-        gather(cnp.PyArray_BYTES(array) + i * down, across, out.columns, row(out, i))
+        if not try_sequence(<object>PySequence_Fast_ITEMS(value)[i], out.columns, row(out, i)):
+            return False
+    return True
+
+
+cdef int try_matrix(value, Py_ssize_t rows, Py_ssize_t columns, Matrix* out) except -1:
+    cdef Py_ssize_t i
+    if not is_plain_array(value, 2):
+        resize(out, rows, columns)
+        return try_rows(value, out[0])
+    cdef cnp.ndarray array = <cnp.ndarray>value
+    if cnp.PyArray_DIM(array, 0) != rows or cnp.PyArray_DIM(array, 1) != columns:
+        return False
+    cdef Matrix packed = view(elements(array), rows, columns, columns)
+    if cnp.PyArray_IS_C_CONTIGUOUS(array):
+        copy(&packed, out)
+        return True
+    resize(out, rows, columns)
+    cdef Py_ssize_t down = cnp.PyArray_STRIDE(array, 0), across = cnp.PyArray_STRIDE(array, 1)
+    for i in range(rows):
+        gather(cnp.PyArray_BYTES(array) + i * down, across, columns, row(out[0], i))
     return True
 
 
@@ -96,9 +109,8 @@ cdef int read_vector(str name, value, Py_ssize_t count, double* out) except -1:
 
 
 cdef int read_matrix(str name, value, Py_ssize_t rows, Py_ssize_t columns, Matrix* out) except -1:
-    resize(out, rows, columns)
-    return try_matrix(value, out[0]) or try_matrix(
-        arrays.shaped(name, value, rows, columns).copy(), out[0]
+    return try_matrix(value, rows, columns, out) or try_matrix(
+        arrays.shaped(name, value, rows, columns).copy(), rows, columns, out
     )
 
 
@@ -106,7 +118,7 @@ cdef int read_finite_matrix(
     str name, value, Py_ssize_t rows, Py_ssize_t columns, Matrix* out
 ) except -1:
     read_matrix(name, value, rows, columns, out)
-    if not is_finite(out[0]):
+    if not is_finite(out):
         arrays.finite(name, value, rows, columns)
     return 0
 
@@ -146,8 +158,7 @@ cdef int read_offset(Workspace w, B, u, Py_ssize_t n, Py_ssize_t controls, doubl
 cdef int read_density(density, Py_ssize_t n, Matrix* out) except -1:
     """Read a matrix, or a vector as a diagonal one."""
     cdef Py_ssize_t i
-    resize(out, n, n)
-    if try_matrix(density, out[0]):
+    if try_matrix(density, n, n, out):
         return 0
     set_zero(out, n)
     if not try_vector(density, n, out.data):

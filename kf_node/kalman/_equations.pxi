@@ -19,8 +19,8 @@ cdef dict MESSAGES = {
 
 # How many of each Workspace.allocate hands out.
 cdef enum:
-    MATRICES = 12
-    VECTORS = 7
+    MATRICES = 14
+    VECTORS = 8
 
 
 cdef inline int require(Outcome outcome) except -1:
@@ -40,6 +40,7 @@ cdef class Workspace:
     """Matrices and vectors that each have room for the largest dimension of the problem."""
 
     cdef Matrix P, F, Q, H, R, S
+    cdef Matrix few_H, few_R  # What is left of them when components are missing.
     cdef Matrix Kt, At  # The transposes of K and of I - K H.
     cdef Matrix product, flipped  # Overwritten by every method, as are factors and vector.
     cdef Factors factors
@@ -49,6 +50,7 @@ cdef class Workspace:
     cdef double *y
     cdef double *prior_variances
     cdef double *vector
+    cdef Py_ssize_t *present
     cdef double nis, log_likelihood
     cdef void *memory
     cdef double *unused
@@ -58,15 +60,16 @@ cdef class Workspace:
 
     cdef int allocate(self, Py_ssize_t size) except -1:
         cdef Py_ssize_t down = padded(size), alignment = LANE * sizeof(double)
-        if 1.0 * MATRICES * sizeof(double) * down * down < PY_SSIZE_T_MAX / 2:
+        if 1.0 * MATRICES * sizeof(double) * down * down < SIZE_MAX / 4.0:
             self.memory = PyMem_Malloc(
-                (MATRICES * size + VECTORS) * down * sizeof(double) + alignment
+                (MATRICES * down + VECTORS) * down * sizeof(double) + alignment
             )
         if self.memory == NULL:
             raise MemoryError(f"no room for matrices of {size} by {size}")
         self.unused = <double*>((<size_t>self.memory // alignment + 1) * alignment)
         self.P, self.F, self.Q = self.take(size), self.take(size), self.take(size)
         self.H, self.R, self.S = self.take(size), self.take(size), self.take(size)
+        self.few_H, self.few_R = self.take(size), self.take(size)
         self.Kt, self.At = self.take(size), self.take(size)
         self.product, self.flipped = self.take(size), self.take(size)
         self.factors.L, self.factors.U = self.take(size), self.take(size)
@@ -74,11 +77,12 @@ cdef class Workspace:
         self.z, self.y = self.take_vector(size), self.take_vector(size)
         self.prior_variances, self.vector = self.take_vector(size), self.take_vector(size)
         self.factors.reciprocals = self.take_vector(size)
+        self.present = <Py_ssize_t*>self.take_vector(size)
         return 0
 
     cdef inline Matrix take(self, Py_ssize_t size):
         cdef Matrix M = view(self.unused, 0, 0, padded(size))
-        self.unused += size * M.down
+        self.unused += M.down * M.down
         return M
 
     cdef inline double* take_vector(self, Py_ssize_t size):
@@ -88,101 +92,98 @@ cdef class Workspace:
     cdef void project(self, Matrix J, Matrix C, Matrix* out) nogil:
         """out = J C J', formed as J (J C)' so that both products skip the zeros of J."""
         multiply(J, C, &self.product)
-        transpose(self.product, &self.flipped)
-        multiply(J, self.flipped, out)
-        symmetrise(out[0])
+        transpose(&self.product, &self.flipped)
+        multiply_lower(J, self.flipped, out)
+        mirror(out)
 
     cdef void transform(self, Matrix J, Matrix C, Matrix noise, Matrix* out) nogil:
         """out = J C J' + noise. Leaves J C in self.product."""
         multiply(J, C, &self.product)
-        transpose(self.product, &self.flipped)
-        copy(noise, out)
-        accumulate(J, self.flipped, out.data, ADD)
-        symmetrise(out[0])
+        transpose(&self.product, &self.flipped)
+        copy(&noise, out)
+        add_lower(J, self.flipped, out)
+        mirror(out)
 
-    cdef Outcome predict(self, Matrix F, Matrix Q, const double* offset) nogil:
-        cdef Py_ssize_t i, n = F.rows
-        for i in range(n):
-            self.vector[i] = dot(row(F, i), self.x, n) + offset[i]
-        self.x, self.vector = self.vector, self.x
+    cdef void predict(self, Matrix F, Matrix Q, const double* offset) nogil:
+        cdef Py_ssize_t i
+        apply(&F, self.x, self.vector)
+        for i in range(F.rows):
+            self.x[i] = self.vector[i] + offset[i]
         self.transform(F, self.P, Q, &self.P)
-        return self.outcome()
 
-    cdef void select_present(self, const double* z, Matrix H, Matrix R) nogil:
-        """Set H, R and the residual y from the components of z that are not NaN."""
-        cdef Py_ssize_t i, j, column, m = 0
+    cdef void select_present(self, const double* z, Matrix* H, Matrix* R) nogil:
+        """Narrow H and R to the components of z that are not NaN, and find their residual y."""
+        cdef Py_ssize_t i, j, m = 0
         for i in range(H.rows):
-            if isnan(z[i]):
-                continue
-            self.y[m] = z[i] - dot(row(H, i), self.x, H.columns)
-            memcpy(row(self.H, m), row(H, i), H.columns * sizeof(double))
-            column = 0
-            for j in range(H.rows):
-                if not isnan(z[j]):
-                    row(self.R, m)[column] = row(R, i)[j]
-                    column += 1
-            m += 1
-        self.H.rows, self.H.columns = m, H.columns
-        self.R.rows = self.R.columns = m
+            if not isnan(z[i]):
+                self.present[m] = i
+                m += 1
+        if m < H.rows:
+            for i in range(m):
+                memcpy(row(self.few_H, i), row(H[0], self.present[i]), H.columns * sizeof(double))
+                for j in range(m):
+                    row(self.few_R, i)[j] = row(R[0], self.present[i])[self.present[j]]
+            H[0] = view(self.few_H.data, m, H.columns, self.few_H.down)
+            R[0] = view(self.few_R.data, m, m, self.few_R.down)
+        apply(H, self.x, self.y)
+        for i in range(m):
+            self.y[i] = z[self.present[i]] - self.y[i]
 
     cdef bint prepare_gain(self, Matrix H, Matrix R, double tolerance) nogil:
         """Factorise S = H P H' + R and put H P in Kt. Say whether S is positive definite."""
         self.transform(H, self.P, R, &self.S)
         self.Kt, self.product = self.product, self.Kt
-        copy(self.S, &self.factors.U)
+        copy(&self.S, &self.factors.U)
         return factorise(&self.factors, tolerance)
 
-    cdef Outcome weigh(self) nogil:
+    cdef Outcome weigh(self, Matrix H, Matrix R) nogil:
         """Find the NIS and log-likelihood of y, which is all that a gate needs."""
         cdef Py_ssize_t i
         cdef double log_determinant = 0
-        if not self.prepare_gain(self.H, self.R, REPEATED_MEASUREMENT):
-            return SINGULAR_S if is_finite(self.S) else NOT_FINITE
+        if not self.prepare_gain(H, R, REPEATED_MEASUREMENT):
+            return SINGULAR_S if is_finite(&self.S) else NOT_FINITE
         self.nis = 0
-        for i in range(self.H.rows):
+        for i in range(H.rows):
             self.vector[i] = self.y[i] - dot(row(self.factors.L, i), self.vector, i)
             self.nis += self.vector[i] * self.factors.reciprocals[i] * self.vector[i]
             log_determinant += log(row(self.factors.U, i)[i])
-        self.log_likelihood = -0.5 * (self.nis + log_determinant + self.H.rows * log(2 * M_PI))
+        self.log_likelihood = -0.5 * (self.nis + log_determinant + H.rows * log(2 * M_PI))
         return DONE if all_finite(&self.log_likelihood, 1) else NOT_FINITE
 
-    cdef Outcome correct(self) nogil:
-        """Apply the residual that weigh() has judged."""
-        return self.apply_gain(self.H, self.R)
-
-    cdef Outcome apply_gain(self, Matrix H, Matrix R) nogil:
-        """After prepare_gain(): x += K y, and P = (I - K H) P (I - K H)' + K R K'."""
+    cdef Outcome correct(self, Matrix H, Matrix R) nogil:
+        """After prepare_gain() or weigh(): x += K y, and P = (I - K H) P (I - K H)' + K R K'."""
         cdef Py_ssize_t i, n = H.columns
         solve(&self.factors, self.Kt)
-        cdef Matrix dx = view(self.dx, 1, n, 0)
-        multiply(view(self.y, 1, H.rows, 0), self.Kt, &dx)
+        multiply(view(self.y, 1, H.rows, 0), self.Kt, &self.product)
         set_zero(&self.At, n)
         for i in range(n):
+            self.dx[i] = self.product.data[i]
             self.x[i] += self.dx[i]
             row(self.At, i)[i] = 1
-        accumulate(transposed(H), self.Kt, self.At.data, SUBTRACT)
+        subtract(transposed(H), self.Kt, &self.At)
 
         multiply(transposed(self.At), self.P, &self.product)
-        transpose(self.product, &self.flipped)
-        multiply(transposed(self.At), self.flipped, &self.P)
+        transpose(&self.product, &self.flipped)
+        multiply_lower(transposed(self.At), self.flipped, &self.P)
         multiply(R, self.Kt, &self.product)
-        accumulate(transposed(self.Kt), self.product, self.P.data, ADD)
-        symmetrise(self.P)
+        add_lower(transposed(self.Kt), self.product, &self.P)
+        mirror(&self.P)
         return self.outcome()
 
     cdef Outcome smooth(self, Matrix F, Matrix Q, const double* offset, double* x, Matrix P) nogil:
         """Smooth the filtered belief, given the smoothed x and P of the step after it."""
         cdef Py_ssize_t i, j, n = F.rows
         resize(&self.R, n, n)
+        apply(&F, self.x, self.y)
         for i in range(n):
-            self.y[i] = x[i] - (dot(row(F, i), self.x, n) + offset[i])
+            self.y[i] = x[i] - (self.y[i] + offset[i])
             for j in range(n):
                 row(self.R, i)[j] = row(Q, i)[j] + row(P, i)[j]
         self.prepare_gain(F, Q, DEPENDENT_STATE)
-        return self.apply_gain(F, self.R)
+        return self.correct(F, self.R)
 
     cdef inline Outcome outcome(self) nogil:
-        return DONE if all_finite(self.x, self.P.rows) and is_finite(self.P) else NOT_FINITE
+        return DONE if all_finite(self.x, self.P.rows) and is_finite(&self.P) else NOT_FINITE
 
     cdef Outcome make_semidefinite(self):
         """Make up for rounding on the scale of the prior, which can dwarf a sharp posterior."""
@@ -200,7 +201,7 @@ cdef class Workspace:
 
     cdef bint is_semidefinite(self, Matrix C) nogil:
         cdef Py_ssize_t i
-        copy(C, &self.factors.U)
+        copy(&C, &self.factors.U)
         for i in range(C.rows):
             row(self.factors.U, i)[i] += COVARIANCE * row(C, i)[i] + TINY
         return factorise(&self.factors, 0)

@@ -1,5 +1,5 @@
-# Matrices and what is done with them. An argument passed by pointer is a matrix of the workspace
-# that takes the shape of the result. Nothing here allocates or checks a size.
+# Matrices and what is done with them. A Matrix that is written to belongs to the workspace, and
+# takes the shape of the result. Nothing here allocates or checks a size.
 
 cdef double TINY = tolerances.TINY
 
@@ -21,11 +21,11 @@ cdef inline double* row(Matrix M, Py_ssize_t i) nogil:
 
 
 cdef inline Py_ssize_t padded(Py_ssize_t columns) nogil:
-    return (columns + LANE - 1) // LANE * LANE
+    return (columns + LANE - 1) & -LANE
 
 
 cdef inline void resize(Matrix* M, Py_ssize_t rows, Py_ssize_t columns) nogil:
-    """Clear the padding too: it never reaches a result, but subnormal junk there would be slow."""
+    """Clear the padding, and leave the elements to be filled in."""
     cdef Py_ssize_t i, j, last_lane = padded(columns) - LANE
     M.rows, M.columns = rows, columns
     if columns % LANE:
@@ -51,19 +51,6 @@ cdef inline void copy_rows(Matrix source, double* target, Py_ssize_t down) nogil
         memcpy(target + i * down, row(source, i), source.columns * sizeof(double))
 
 
-cdef inline void copy(Matrix source, Matrix* out) nogil:
-    resize(out, source.rows, source.columns)
-    copy_rows(source, out.data, out.down)
-
-
-cdef inline void transpose(Matrix source, Matrix* out) nogil:
-    cdef Py_ssize_t i, j
-    resize(out, source.columns, source.rows)
-    for i in range(source.columns):
-        for j in range(source.rows):
-            row(out[0], i)[j] = row(source, j)[i]
-
-
 cdef void extend(Matrix* M, const double* diagonal, Py_ssize_t extra) nogil:
     """Turn M into blockdiag(M, diag(diagonal))."""
     cdef Py_ssize_t i, n = M.rows
@@ -81,28 +68,10 @@ cdef inline void read_diagonal(Matrix M, double* out) nogil:
         out[i] = row(M, i)[i]
 
 
-cdef inline void symmetrise(Matrix M) nogil:
-    cdef Py_ssize_t i, j
-    cdef double mean
-    for i in range(M.rows):
-        for j in range(i):
-            mean = 0.5 * row(M, i)[j] + 0.5 * row(M, j)[i]
-            row(M, i)[j] = mean
-            row(M, j)[i] = mean
-
-
 cdef inline bint all_finite(const double* values, Py_ssize_t count) nogil:
     cdef Py_ssize_t i
     for i in range(count):
         if not fabs(values[i]) <= DBL_MAX:
-            return False
-    return True
-
-
-cdef inline bint is_finite(Matrix M) nogil:
-    cdef Py_ssize_t i
-    for i in range(M.rows):
-        if not all_finite(row(M, i), M.columns):
             return False
     return True
 
@@ -116,13 +85,21 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t count) nogil
 
 
 cdef inline void multiply(Matrix A, Matrix B, Matrix* out) nogil:
-    product(&A, &B, out.data, ASSIGN)
+    kf_assign_product(&A, &B, out.data, False)
     out.rows, out.columns = A.rows, B.columns
 
 
-cdef inline void accumulate(Matrix A, Matrix B, double* out, int mode) nogil:
-    if A.columns:
-        product(&A, &B, out, mode)
+cdef inline void multiply_lower(Matrix A, Matrix B, Matrix* out) nogil:
+    kf_assign_product(&A, &B, out.data, True)
+    out.rows, out.columns = A.rows, B.columns
+
+
+cdef inline void add_lower(Matrix A, Matrix B, Matrix* out) nogil:
+    kf_add_product(&A, &B, out.data, True)
+
+
+cdef inline void subtract(Matrix A, Matrix B, Matrix* out) nogil:
+    kf_subtract_product(&A, &B, out.data)
 
 
 # C = L D L', with ones on the diagonal of L.
@@ -142,7 +119,7 @@ cdef bint factorise(Factors* f, double tolerance) nogil:
         least = tolerance * row(U, i)[i] + TINY / 2
         for k in range(i):
             row(L, i)[k] = row(U, k)[i] * f.reciprocals[k]
-        accumulate(view(row(L, i), 1, i, 0), U, row(U, i), SUBTRACT)
+        subtract_rows(row(L, i), i, &f.U, 0, i, 1)
         if row(U, i)[i] > least:
             f.reciprocals[i] = 1 / row(U, i)[i]
         else:
@@ -153,18 +130,8 @@ cdef bint factorise(Factors* f, double tolerance) nogil:
 
 cdef void solve(const Factors* f, Matrix X) nogil:
     """Replace X by a solution Y of C Y = X. Dependent rows of a singular C get no weight."""
-    cdef Py_ssize_t i, j, below
-    cdef double reciprocal
-    for i in range(X.rows):
-        accumulate(view(row(f.L, i), 1, i, 0), X, row(X, i), SUBTRACT)
+    cdef Py_ssize_t i
+    for i in range(1, X.rows):
+        subtract_rows(row(f.L, i), i, &X, 0, i, 1)
     for i in range(X.rows - 1, -1, -1):
-        below = X.rows - i - 1
-        accumulate(
-            view(row(f.U, i) + i + 1, 1, below, 0),
-            view(row(X, i + 1), below, X.columns, X.down),
-            row(X, i),
-            SUBTRACT,
-        )
-        reciprocal = f.reciprocals[i]
-        for j in range(padded(X.columns)):
-            row(X, i)[j] *= reciprocal
+        subtract_rows(row(f.U, i) + i + 1, X.rows - i - 1, &X, i + 1, i, f.reciprocals[i])

@@ -53,18 +53,22 @@ def run_forward(z, x0, P0, F, Q, offset, H, R):
     cdef Stack zs = Stack("z", z, steps, m), offsets = Stack("offset", offset, steps, n)
     cdef Workspace w = workspace(max(n, m))
     cdef Outcome outcome = DONE
+    cdef Matrix Hk, Rk
     cdef double log_likelihood = 0
     read_vector("x0", x0, n, w.x)
     read_matrix("P0", P0, n, n, &w.P)
     with nogil:
         for k in range(steps):
-            outcome = w.predict(Fs.at(k), Qs.at(k), offsets.at(k).data)
-            w.select_present(zs.at(k).data, Hs.at(k), Rs.at(k))
-            if outcome == DONE and w.H.rows:
-                outcome = w.weigh()
+            w.predict(Fs.at(k), Qs.at(k), offsets.at(k).data)
+            Hk, Rk = Hs.at(k), Rs.at(k)
+            w.select_present(zs.at(k).data, &Hk, &Rk)
+            if Hk.rows:
+                outcome = w.weigh(Hk, Rk)
                 if outcome == DONE:
-                    outcome = w.correct()
+                    outcome = w.correct(Hk, Rk)
                 log_likelihood += w.log_likelihood
+            else:
+                outcome = w.outcome()
             if outcome != DONE:
                 break
             store(w, xs.at(k).data, Ps.at(k))
@@ -78,13 +82,15 @@ def run_backward(x, P, F, Q, offset):
     cdef Stack Fs = Stack("F", F, steps, n, n), Qs = Stack("Q", Q, steps, n, n)
     cdef Stack offsets = Stack("offset", offset, steps, n)
     cdef Workspace w = workspace(n)
+    cdef Matrix filtered
     cdef Outcome outcome = DONE
     if not (xs.array is x and Ps.array is P and x.flags.writeable and P.flags.writeable):
         raise ValueError("x and P must be the arrays that run_forward returned")
     with nogil:
         for k in range(steps - 2, -1, -1):
             memcpy(w.x, xs.at(k).data, n * sizeof(double))
-            copy(Ps.at(k), &w.P)
+            filtered = Ps.at(k)
+            copy(&filtered, &w.P)
             outcome = w.smooth(
                 Fs.at(k + 1), Qs.at(k + 1), offsets.at(k + 1).data, xs.at(k + 1).data, Ps.at(k + 1)
             )

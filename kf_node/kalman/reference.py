@@ -191,10 +191,10 @@ def _update(
 def _solve_semidefinite(C: Array, right: Array) -> Array:
     """Solve C X = right where C may be singular. Scaling keeps a small variance from seeming so."""
     uncertain = C.diagonal() > tolerances.TINY
-    scale = np.where(uncertain, C.diagonal() ** -0.5, 0)[:, np.newaxis]
+    scale: Array = np.where(uncertain, C.diagonal() ** -0.5, 0)[:, np.newaxis]
     correlation = scale * C * scale.T
-    X: Array = np.linalg.lstsq(correlation, scale * right, rcond=tolerances.DEPENDENT_STATE)[0]
-    return scale * X
+    X = np.linalg.lstsq(correlation, scale * right, rcond=tolerances.DEPENDENT_STATE)[0]
+    return np.asarray(scale * X, dtype=np.float64)
 
 
 def _weigh(P: Array, H: Array, R: Array, y: Array) -> tuple[Array, float, float]:

@@ -73,7 +73,7 @@ def test_any_argument_cut_short_is_refused(backend):
 
 @pytest.mark.parametrize("junk", [np.nan, np.inf])
 def test_junk_in_any_argument_is_a_numerical_error(backend, junk):
-    for name, arguments in calls(3, 2):
+    for name, arguments in calls(5, 5):
         for argument in arguments if name in ("propagate", "correct") else ():
             for i, good in enumerate(argument.flat):
                 argument.flat[i] = junk
