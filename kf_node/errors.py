@@ -1,13 +1,32 @@
-"""The error that a user can mend."""
+"""The errors that a user can mend."""
 
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class UserError(Exception):
     """A mistake in a config, a file or a command: shown as one message, never as a traceback."""
+
+
+class ParameterError(UserError):
+    """A mistake in one parameter, which learns its full dotted key on the way up."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(f"{key}: {problem}" if key else problem)
+        self.key = key
+        self.problem = problem
+
+    @staticmethod
+    @contextmanager
+    def under(prefix: str) -> Iterator[None]:
+        """Put a prefix on the key of any such error raised inside."""
+        try:
+            yield
+        except ParameterError as error:
+            raise ParameterError(f"{prefix}.{error.key}".rstrip("."), error.problem) from None
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -1,0 +1,128 @@
+"""The names in a state vector, and its arithmetic. Models and sensors meet only here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kf_node.arrays import Matrix, Vector
+from kf_node.geometry import rotations
+from kf_node.geometry.rotations import Quaternion, Triple
+from kf_node.parameters import Names
+
+POSITION = ("px", "py", "pz")
+ORIENTATION = ("roll", "pitch", "yaw")
+VELOCITY = ("vx", "vy", "vz")
+TURN = ("wx", "wy", "wz")
+ACCELERATION = ("ax", "ay", "az")
+POSE = POSITION + ORIENTATION
+TWIST = VELOCITY + TURN
+STANDARD = POSE + TWIST + ACCELERATION
+
+GRAVITY = 9.80665
+SECOND = 1_000_000_000
+UNKNOWN_VARIANCE = 1e6  # also how drivers mark an axis that they do not measure
+
+# A twist or accel command has six entries, None where an axis is not commanded.
+Command = tuple[float | None, ...]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the robot carries: a model and the other sensors decide from it what is observable."""
+
+    fused: frozenset[str] = frozenset()
+    asked_for: frozenset[str] = frozenset()  # those that the user named, not a type's default
+    has_gyro: bool = False
+    control: str | None = None
+    commanded: Names = ()
+
+    @property
+    def is_located(self) -> bool:
+        """Whether anything ties the robot's horizontal position to the world."""
+        return not self.fused.isdisjoint(("px", "py"))
+
+
+class Layout:
+    """Which state is where.
+
+    With `has_attitude`, the slots named roll, pitch and yaw hold one rotation vector. Its error
+    is a small rotation about the world's axes, composed on quaternions, so no attitude is
+    singular. Otherwise those slots are plain angles.
+    """
+
+    def __init__(self, names: Iterable[str], *, has_attitude: bool = False) -> None:
+        self.names = tuple(names)
+        self.size = len(self.names)
+        self.index = {name: i for i, name in enumerate(self.names)}
+        self.attitude = None
+        if has_attitude:
+            self.attitude = slice(self.index["roll"], self.index["yaw"] + 1)
+        self._angles = [] if has_attitude else self.indices(ORIENTATION)
+
+    def indices(self, names: Iterable[str]) -> list[int]:
+        """Return the places of those names that are states."""
+        return [self.index[name] for name in names if name in self.index]
+
+    def selector(self, names: Names) -> Matrix:
+        """Return the matrix that picks these names out of x, with zero rows for absent ones."""
+        return np.array([[float(name == state) for state in self.names] for name in names])
+
+    def triple(self, x: Vector, names: Names) -> Triple:
+        """Return three states, with zero for absent ones."""
+        a, b, c = [x[self.index[name]] if name in self.index else 0.0 for name in names]
+        return (a, b, c)
+
+    def orientation(self, x: Vector) -> Quaternion:
+        """Return the base frame's rotation in the world."""
+        if self.attitude:
+            return rotations.exp(x[self.attitude])
+        return rotations.from_euler(*self.triple(x, ORIENTATION))
+
+    def readable(self, x: Vector) -> list[float]:
+        """Return x with its attitude as roll, pitch and yaw, and every angle wrapped."""
+        shown = list(x)
+        if self.attitude:
+            shown[self.attitude] = rotations.to_euler(self.orientation(x))
+        for i in self._angles:
+            shown[i] = rotations.wrap(shown[i])
+        return shown
+
+    def plus(self, x: Vector, error: Vector) -> list[float]:
+        """Return x corrected by an error."""
+        total = [a + b for a, b in zip(x, error, strict=True)]
+        if self.attitude:
+            total[self.attitude] = self.turned(x[self.attitude], error[self.attitude])
+        for i in self._angles:
+            total[i] = rotations.wrap(total[i])
+        return total
+
+    def minus(self, x: Vector, origin: Vector) -> list[float]:
+        """Return the error for which plus(origin, error) is x."""
+        error = [a - b for a, b in zip(x, origin, strict=True)]
+        if self.attitude:
+            back = rotations.inverse(self.orientation(origin))
+            yaw, tilt = rotations.split_yaw(rotations.multiply(self.orientation(x), back))
+            error[self.attitude] = tilt[0], tilt[1], yaw
+        for i in self._angles:
+            error[i] = rotations.wrap(error[i])
+        return error
+
+    @staticmethod
+    def turned(attitude: Vector, error: Vector) -> Triple:
+        """Tilt first and then yaw, so that a large yaw correction leaves the tilt alone."""
+        tilted = rotations.multiply(rotations.exp((*error[:2], 0.0)), rotations.exp(attitude))
+        return rotations.log(rotations.multiply(rotations.about_z(error[2]), tilted))
+
+    def differentiate(self, function: Callable[[list[float]], Vector], x: Vector) -> Matrix:
+        """Return the Jacobian of a function with respect to the error, by central differences."""
+        columns = []
+        for i in range(self.size):
+            nudge = np.zeros(self.size)
+            nudge[i] = max(1e-5, 1e-9 * abs(x[i]))
+            ahead = function(self.plus(x, nudge.tolist()))
+            behind = function(self.plus(x, (-nudge).tolist()))
+            columns.append(np.subtract(ahead, behind) / (2 * nudge[i]))
+        return np.array(columns).T
