@@ -1,0 +1,141 @@
+"""What every model provides."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from kf_node.arrays import Array, Matrix, Rows, Vector
+from kf_node.errors import ParameterError
+from kf_node.geometry import rotations
+from kf_node.kalman import kernels
+from kf_node.parameters import Names, parameter
+from kf_node.state import (
+    ACCELERATION,
+    ORIENTATION,
+    POSE,
+    POSITION,
+    TURN,
+    UNKNOWN_VARIANCE,
+    VELOCITY,
+    Command,
+    Layout,
+    Survey,
+)
+
+Transition = tuple[list[float], Rows, Rows]  # the next state, F and Q
+
+_EXACT = 1e-9
+# How little may be known of a moving robot: any heading, 10 m/s, 2 rad/s, 3 m/s^2.
+_VAGUE = {
+    **dict.fromkeys(ORIENTATION, math.pi**2 / 3),
+    **dict.fromkeys(VELOCITY, 100.0),
+    **dict.fromkeys(TURN, 4.0),
+    **dict.fromkeys(ACCELERATION, 9.0),
+}
+
+
+@dataclass(kw_only=True)
+class Model:
+    """A motion model. Your own names its `states` and defines `move` and `noise`."""
+
+    states = ()  # type: Names
+    controls: ClassVar[Names] = ("twist", "accel", "vector")
+    has_attitude: ClassVar[bool] = False  # see Layout
+    has_body_velocity: ClassVar[bool] = True  # vx, vy, vz and ax, ay, az turn with the robot
+    is_inertial: ClassVar[bool] = False  # ax, ay, az are the specific force
+    is_linear: ClassVar[bool] = False
+    longest_step = 0.25  # s; longer intervals are split
+    period = 0  # ns; a discrete model moves only in whole periods
+
+    x0: Array | None = parameter(
+        None, "Initial state: a list, or values by name. Default: from the first readings."
+    )
+    P0: Array | None = parameter(None, "Covariance of `x0`: a matrix, or variances by name.")
+    method: str = parameter(
+        "extended", "How nonlinear steps are linearised.", choices=("extended", "unscented")
+    )
+
+    def move(self, x: Matrix, dt: float, u: Command | None) -> Vector | Matrix:
+        """Return the state after dt seconds. `u` is the control in force, if any."""
+        raise NotImplementedError("a model must define move(x, dt, u)")
+
+    def noise(self, x: Matrix, u: Command | None) -> Vector | Matrix:
+        """Return the variance that each state gains per second, or a full matrix of that."""
+        raise NotImplementedError("a model must define noise(x, u)")
+
+    def jacobian(self, x: Matrix, dt: float, u: Command | None) -> Rows:
+        """Return the derivative of `move`. Optional: the default is finite differences."""
+        centre = list(self.move(x.copy(), dt, u))
+
+        def change(nearby: Vector) -> Vector:
+            return self.layout.minus(list(self.move(np.array(nearby), dt, u)), centre)
+
+        return self.layout.differentiate(change, x.tolist())
+
+    def step(self, x: list[float], dt: float, u: Command | None) -> Transition:
+        """Return the next state, F and Q. Built-in models work out all three at once."""
+        F = np.asarray(self.jacobian(np.array(x), dt, u), dtype=float)
+        density = np.asarray(self.noise(np.array(x), u), dtype=float)
+        if not (density.diagonal() if density.ndim == 2 else density).min() >= 0:
+            raise ValueError("noise() gave a negative or NaN variance")
+        moved = np.asarray(self.move(np.array(x), dt, u), dtype=float).tolist()
+        return moved, F, kernels.integrated_noise(F, density, dt)
+
+    def attach(self, survey: Survey) -> None:
+        """Settle the states and check the parameters, once the sensors are known."""
+        if not self.states or len(set(self.states)) < len(self.states):
+            raise ParameterError("states", "a model needs a list of distinct state names.")
+        self.survey = survey
+        self.layout = Layout(self.states, has_attitude=self.has_attitude)
+
+    @property
+    def motion_states(self) -> Names:
+        """The states that `x0` and `P0` list, which leaves out any learnt scale."""
+        return self.states
+
+    def vague_variance(self, name: str) -> float:
+        """Return the variance of a state about which nothing is known."""
+        return _VAGUE.get(name, UNKNOWN_VARIANCE)
+
+    def first_guess(self, name: str) -> tuple[float, float]:
+        """Return the mean and variance that a state starts with when `x0` does not give it."""
+        anchored = name in self.survey.fused or (name == "yaw" and self.survey.is_located)
+        if name in (*POSITION, "yaw") and not anchored:
+            return 0.0, _EXACT  # nothing ties it to the world, so the start defines the frame
+        if name in ("roll", "pitch") and not anchored:
+            return 0.0, 0.01  # robots start nearly level
+        if name in VELOCITY + TURN + ACCELERATION and not anchored and not self.survey.is_located:
+            return 0.0, 0.01  # nothing could ever correct a vague guess
+        return 0.0, self.vague_variance(name)
+
+    def start(self) -> tuple[list[float], Matrix, Names]:
+        """Return the first state and covariance, and the names that readings must still supply."""
+        listed, count = self.motion_states, len(self.motion_states)
+        x, variances = map(list, zip(*map(self.first_guess, self.states), strict=True))
+        given: Names = ()
+        if self.x0:
+            given = self.x0.names or listed
+            x[:count] = self.x0.vector("x0", listed, x[:count])
+            for name in given:
+                i = self.layout.index[name]
+                variances[i] = min(variances[i], 0.01 if name in ORIENTATION else 1.0)
+        P = np.diag(variances)
+        if self.P0:
+            P[:count, :count] = self.P0.covariance("P0", listed, variances[:count])
+        if self.layout.attitude:
+            x[self.layout.attitude] = rotations.log(rotations.from_euler(*x[self.layout.attitude]))
+        # A rate has a physical range, so even its first reading can be gated. The rest have none.
+        unbounded = [n for n in listed if n in POSE or self.vague_variance(n) >= UNKNOWN_VARIANCE]
+        return x, P, tuple(name for name in unbounded if name not in given)
+
+    def halted(self, x: list[float], names: Names) -> list[float]:
+        """Return the state with these rates at rest, for when nothing has reported on them."""
+        return [0.0 if name in names else x[i] for i, name in enumerate(self.states)]
+
+    def published(self, x: list[float]) -> tuple[list[float], Rows] | None:
+        """Return the states as users read them, and the Jacobian; None if they already are."""
+        return None

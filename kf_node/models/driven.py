@@ -1,0 +1,78 @@
+"""Models of something that is driven: how each axis answers a command."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from kf_node.models.base import Model
+from kf_node.parameters import Numbers, parameter
+from kf_node.state import Command, Survey
+
+NO_COMMAND: Command = (None,) * 6
+
+
+class Axis(NamedTuple):
+    """One of the six axes of a twist."""
+
+    lag: float  # 0 when commands are accelerations
+    acceleration_limit: float
+    deceleration_limit: float
+
+    def drive(self, v: float, u: float | None, dt: float) -> tuple[float, float, float, float]:
+        """Return the speed after dt, the distance covered, and their derivatives by `v`."""
+        if u is None:
+            return v, v * dt, 1.0, dt
+        lag = self.lag
+        if not lag:
+            return v + u * dt, (v + u * dt / 2) * dt, 1.0, dt
+        limit = self.acceleration_limit if (u - v) * v >= 0 else self.deceleration_limit
+        ramp = distance = 0.0
+        if limit and abs(u - v) > limit * lag:
+            ramp = min(dt, abs(u - v) / limit - lag)
+            gain = math.copysign(limit * ramp, u - v)
+            distance = (v + gain / 2) * ramp
+            v += gain
+        kept = math.exp((ramp - dt) / lag)
+        reach = lag * (1 - kept)
+        return u + (v - u) * kept, distance + u * (dt - ramp) + (v - u) * reach, kept, ramp + reach
+
+
+def fading(dt: float, time_constant: float) -> tuple[float, float, float]:
+    """Return what is left of a unit acceleration after dt, and the speed and distance it gave."""
+    ratio = dt / time_constant
+    if ratio < 1e-5:
+        return 1 - ratio, dt, dt * dt / 2
+    lost = -math.expm1(-ratio)
+    return 1 - lost, time_constant * lost, time_constant * (dt - time_constant * lost)
+
+
+@dataclass(kw_only=True)
+class Driven(Model):
+    """A model whose velocities follow a twist command, or gain a commanded acceleration."""
+
+    controls = ("twist", "accel")
+
+    command_lag: Numbers = parameter(
+        (0.2,),
+        "Time constant with which velocity follows a twist command, s: one, or one per axis.",
+        lengths=(1, 6),
+        at_least=1e-3,
+    )
+    acceleration_limits: Numbers = parameter(
+        (0.0,) * 6,
+        "Most that a twist command speeds up vx, vy, vz, wx, wy, wz, per second. 0: no limit.",
+        lengths=(6,),
+        at_least=0,
+    )
+    deceleration_limits: Numbers | None = parameter(
+        None, "The same for slowing down. Default: `acceleration_limits`.", lengths=(6,), at_least=0
+    )
+
+    def attach(self, survey: Survey) -> None:
+        """Gather each axis's response."""
+        super().attach(survey)
+        lags = self.command_lag if survey.control == "twist" else (0.0,)
+        braking = self.deceleration_limits or self.acceleration_limits
+        self._axes = list(map(Axis, lags * (6 // len(lags)), self.acceleration_limits, braking))

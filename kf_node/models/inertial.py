@@ -1,0 +1,105 @@
+"""A rigid body driven by a gyro and an accelerometer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kf_node import state
+from kf_node.arrays import Matrix, Rows
+from kf_node.errors import ParameterError
+from kf_node.geometry import rotations
+from kf_node.geometry.rotations import skew
+from kf_node.kalman import kernels
+from kf_node.models.base import Model, Transition
+from kf_node.models.rigid_body import ACCELERATION, ATTITUDE, POSITION, TURN, VELOCITY, Turn
+from kf_node.parameters import Names, parameter
+from kf_node.state import Command, Survey
+
+
+@dataclass(kw_only=True)
+class Inertial(Model):
+    """Strapdown integration of the turn rate and the specific force.
+
+    Both are states that the IMU measures, not inputs. So several IMUs, late samples and
+    drop-outs need no special handling, and the IMU owns its biases like any other sensor.
+    """
+
+    states = state.STANDARD
+    controls = ()
+    has_attitude = True
+    is_inertial = True
+    longest_step = 0.1
+
+    gravity: float = parameter(state.GRAVITY, "Local gravity, m/s^2.", at_least=0)
+    velocity_noise: float = parameter(
+        1e-3, "Velocity variance per second that the IMU does not explain, (m/s)^2/s.", noise=True
+    )
+    attitude_noise: float = parameter(
+        1e-5, "Attitude variance per second that the IMU does not explain, rad^2/s.", noise=True
+    )
+    turn_noise: float = parameter(2.0, "Noise density of turn rate, (rad/s)^2/s.", noise=True)
+    jerk_noise: float = parameter(50.0, "Noise density of acceleration, (m/s^2)^2/s.", noise=True)
+
+    def attach(self, survey: Survey) -> None:
+        """Check that there is an IMU."""
+        super().attach(survey)
+        if not survey.fused.issuperset(state.TURN + state.ACCELERATION):
+            mend = "Add a sensor of type imu, or use the spatial model."
+            raise ParameterError("type", f"inertial needs wx, wy, wz, ax, ay and az. {mend}")
+        noises = (0.0, self.attitude_noise, self.velocity_noise, self.turn_noise, self.jerk_noise)
+        self._density = [noise for noise in noises for _ in range(3)]
+        self._up = np.array((0.0, 0.0, self.gravity))
+
+    def start(self) -> tuple[list[float], Matrix, Names]:
+        """Turn the starting acceleration into a specific force."""
+        x, P, unknown = super().start()
+        x[ACCELERATION] = (x[ACCELERATION] + self._support(x)).tolist()
+        return x, P, unknown
+
+    def step(self, x: list[float], dt: float, u: Command | None) -> Transition:
+        """Integrate in the world frame, and bring the velocity back into the body's."""
+        turn = Turn.of(x[ATTITUDE], [rate * dt for rate in x[TURN]])
+        velocity = turn.start @ x[VELOCITY]
+        push = turn.middle @ x[ACCELERATION] * dt
+        fall = self._up * dt
+        travel = (velocity + push / 2) * dt
+        new_velocity = velocity + push - fall
+        to_body = turn.end.T
+        push_by_turn = skew(push * -dt) @ turn.middle_by_turn
+        end_by_turn = turn.end_by_turn * dt
+
+        F = np.eye(len(x))
+        F[POSITION, ATTITUDE] = skew(-travel)
+        F[POSITION, VELOCITY] = turn.start * dt
+        F[POSITION, TURN] = push_by_turn * (dt / 2)
+        F[POSITION, ACCELERATION] = turn.middle * (dt * dt / 2)
+        F[ATTITUDE, TURN] = end_by_turn
+        F[VELOCITY, ATTITUDE] = to_body @ skew(-fall)
+        F[VELOCITY, VELOCITY] = to_body @ turn.start
+        F[VELOCITY, TURN] = to_body @ (push_by_turn + skew(new_velocity) @ end_by_turn)
+        F[VELOCITY, ACCELERATION] = to_body @ turn.middle * dt
+
+        moved = list(x)
+        moved[POSITION] = (x[POSITION] + travel - fall * (dt / 2)).tolist()
+        moved[ATTITUDE] = turn.attitude
+        moved[VELOCITY] = (to_body @ new_velocity).tolist()
+        return moved, F, kernels.integrated_noise(F, self._density, dt)
+
+    def halted(self, x: list[float], names: Names) -> list[float]:
+        """At rest, the specific force is what holds the body up."""
+        halted = super().halted(x, names)
+        if "az" in names:
+            halted[ACCELERATION] = self._support(x).tolist()
+        return halted
+
+    def published(self, x: list[float]) -> tuple[list[float], Rows]:
+        """Take gravity out of the acceleration."""
+        shown, J = list(x), np.eye(len(x))
+        shown[ACCELERATION] = (x[ACCELERATION] - self._support(x)).tolist()
+        J[ACCELERATION, ATTITUDE] = rotations.matrix(self.layout.orientation(x)).T @ skew(-self._up)
+        return shown, J
+
+    def _support(self, x: list[float]) -> Matrix:
+        return np.asarray(self._up @ rotations.matrix(self.layout.orientation(x)))

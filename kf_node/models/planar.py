@@ -1,0 +1,118 @@
+"""A wheeled robot on a plane: differential, Ackermann or omnidirectional."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from kf_node.arrays import Rows
+from kf_node.kalman import kernels
+from kf_node.models.base import Transition
+from kf_node.models.driven import NO_COMMAND, fading
+from kf_node.models.vehicle import Vehicle
+from kf_node.parameters import parameter
+from kf_node.state import Command
+
+_GYRO_SCALE_VARIANCE = 0.01**2
+
+
+@dataclass(kw_only=True)
+class Planar(Vehicle):
+    """Moves along circular arcs."""
+
+    states = ("px", "py", "yaw", "vx", "vy", "wz", "ax", "ay", "speed_scale", "turn_scale")
+
+    omnidirectional: bool = parameter(
+        False, "The robot can move sideways. Needed only if nothing measures or commands vy."
+    )
+    turn_scale_variance: float = parameter(
+        0.1**2, "How far off the scale of turn rate may be, when there is no gyro.", at_least=0
+    )
+
+    def _steady_noise(self, name: str) -> float:
+        if name in ("vy", "ay") and not self.omnidirectional:
+            if self.survey.fused.isdisjoint(("vy", "ay")):
+                return 0.0  # wheels hold it at zero
+            return super()._steady_noise(name) / 10
+        return super()._steady_noise(name)
+
+    def vague_variance(self, name: str) -> float:
+        """Know that wheels do not slide, even when lost."""
+        if name in ("vy", "ay") and not self._steady_noise(name):
+            return 1e-9
+        return super().vague_variance(name)
+
+    def first_guess(self, name: str) -> tuple[float, float]:
+        """Add the scale of turn rate."""
+        if name != "turn_scale":
+            mean, variance = super().first_guess(name)
+            return mean, min(variance, self.vague_variance(name))
+        if self.survey.has_gyro:
+            return 1.0, min(self.turn_scale_variance, _GYRO_SCALE_VARIANCE)
+        has_rate = self.survey.control == "twist" or "wz" in self.survey.fused
+        return 1.0, self.turn_scale_variance if has_rate else 0.0
+
+    def step(self, x: list[float], dt: float, u: Command | None) -> Transition:
+        """Move along the chord of the arc."""
+        px, py, yaw, vx, vy, wz, ax, ay, speed_scale, turn_scale = x
+        ux, uy, _, _, _, uw = u or NO_COMMAND
+        vx, ahead, vx_vx, ahead_vx = self._axes[0].drive(vx, ux, dt)
+        vy, aside, vy_vy, aside_vy = self._axes[1].drive(vy, uy, dt)
+        wz, turn, wz_wz, turn_wz = self._axes[5].drive(wz, uw, dt)
+        a_a, v_a, distance_a = fading(dt, self.acceleration_time)
+        ahead += ax * distance_a
+        aside += ay * distance_a
+
+        half = turn_scale * turn / 2
+        chord, shrink = 1.0, -half / 3  # chord / arc, and its derivative by `half`
+        if abs(half) > 1e-5:
+            chord = math.sin(half) / half
+            shrink = (math.cos(half) - chord) / half
+        cos, sin = math.cos(yaw + half), math.sin(yaw + half)
+        east, north = cos * ahead - sin * aside, sin * ahead + cos * aside
+        scale = speed_scale * chord
+        dx, dy, c, s = scale * east, scale * north, scale * cos, scale * sin
+        x_turn = (speed_scale * shrink * east - dy) / 2
+        y_turn = (speed_scale * shrink * north + dx) / 2
+        yaw_wz = turn_scale * turn_wz
+        ca, sa = c * distance_a, s * distance_a
+
+        # fmt: off
+        F = (
+            (1., 0., -dy, c * ahead_vx, -s * aside_vy, x_turn * yaw_wz, ca, -sa, chord * east, x_turn * turn),  # noqa: E501
+            (0., 1., dx,  s * ahead_vx, c * aside_vy,  y_turn * yaw_wz, sa, ca,  chord * north, y_turn * turn),  # noqa: E501
+            (0., 0., 1., 0.,    0.,    yaw_wz, 0.,  0.,  0., turn),
+            (0., 0., 0., vx_vx, 0.,    0.,     v_a, 0.,  0., 0.),
+            (0., 0., 0., 0.,    vy_vy, 0.,     0.,  v_a, 0., 0.),
+            (0., 0., 0., 0.,    0.,    wz_wz,  0.,  0.,  0., 0.),
+            (0., 0., 0., 0.,    0.,    0.,     a_a, 0.,  0., 0.),
+            (0., 0., 0., 0.,    0.,    0.,     0.,  a_a, 0., 0.),
+            (0., 0., 0., 0.,    0.,    0.,     0.,  0.,  1., 0.),
+            (0., 0., 0., 0.,    0.,    0.,     0.,  0.,  0., 1.),
+        )
+        moved = [
+            px + dx, py + dy, math.remainder(yaw + 2 * half, math.tau),
+            vx + ax * v_a, vy + ay * v_a, wz,
+            ax * a_a, ay * a_a,
+            speed_scale, turn_scale,
+        ]
+        # fmt: on
+        density = self._density(x, u, math.hypot(vx, vy), abs(wz))
+        return moved, F, kernels.integrated_noise(F, density, dt)
+
+    def published(self, x: list[float]) -> tuple[list[float], Rows]:
+        """Apply the learnt scales to the twist."""
+        px, py, yaw, vx, vy, wz, ax, ay, k, t = x
+        J = (
+            (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0),
+            (0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0),
+            (0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0),
+            (0.0, 0.0, 0.0, k, 0.0, 0.0, 0.0, 0.0, vx, 0.0),
+            (0.0, 0.0, 0.0, 0.0, k, 0.0, 0.0, 0.0, vy, 0.0),
+            (0.0, 0.0, 0.0, 0.0, 0.0, t, 0.0, 0.0, 0.0, wz),
+            (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0),
+            (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0),
+            (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0),
+            (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0),
+        )
+        return [px, py, yaw, k * vx, k * vy, t * wz, ax, ay, k, t], J

@@ -1,0 +1,117 @@
+"""What the planar and spatial models share: velocities that turn with the body."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kf_node.arrays import Array, Matrix, Vector
+from kf_node.models.driven import Driven
+from kf_node.parameters import Names, parameter
+from kf_node.state import ACCELERATION, POSE, STANDARD, TURN, TWIST, VELOCITY, Command, Survey
+
+# A standing robot keeps its pose, but not so firmly that a fix could never move it.
+_CREEP = 1e-6
+_SCALE_DRIFT = 1e-7
+# The speed, or turn rate, that a command is worth in noise even when it asks for nothing.
+_IDLE_SPEED = 0.02
+
+
+@dataclass(kw_only=True)
+class Vehicle(Driven):
+    """Nearly all the noise is on the velocities. The pose gains noise only by moving.
+
+    Scale errors sit in the motion (distance = scale * v * dt), not in the measurement
+    (z = scale * v), where a filter mistakes its own noisy v for evidence about the scale.
+    """
+
+    acceleration_noise: float = parameter(0.5, "Noise density of velocity, (m/s)^2/s.", noise=True)
+    turn_noise: float = parameter(0.5, "Noise density of turn rate, (rad/s)^2/s.", noise=True)
+    jerk_noise: float = parameter(0.1, "Noise density of acceleration, (m/s^2)^2/s.", noise=True)
+    slip_noise: float = parameter(1e-3, "Position variance per metre driven, m^2/m.", noise=True)
+    heading_noise: float = parameter(
+        1e-4, "Heading variance per radian turned or metre driven, rad^2.", noise=True
+    )
+    command_noise: float = parameter(
+        0.05, "Variance of velocity about a twist command, as a share of its square.", noise=True
+    )
+    speed_scale_variance: float = parameter(
+        0.05**2, "How far off the scale of measured or commanded speed may be.", at_least=0
+    )
+    acceleration_time: float = parameter(1.0, "How long an acceleration lasts, s.", at_least=1e-3)
+    process_noise: Array | None = parameter(
+        None,
+        "Variance gained per second: a matrix, or by state name. Replaces the built-in noise.",
+        noise=True,
+    )
+    scale_pose_noise: bool = parameter(
+        False, "Multiply the pose part of `process_noise` by the squared length of the twist."
+    )
+
+    @property
+    def motion_states(self) -> Names:
+        """Leave out the scales."""
+        return tuple(name for name in self.states if name in STANDARD)
+
+    def attach(self, survey: Survey) -> None:
+        """Prepare the noise that does not depend on the state."""
+        super().attach(survey)
+        self._pose = self.layout.indices(POSE)
+        self._twist = self.layout.indices(TWIST)
+        self._positions = self.layout.indices(POSE[:3])
+        self._angles = self.layout.indices(POSE[3:])
+        self._followers = [
+            (self.layout.index[name], axis, 2 * self.command_noise / self._axes[axis].lag)
+            for axis, name in enumerate(TWIST)
+            if survey.control == "twist" and name in survey.commanded and name in self.states
+        ]
+        self._steady = [self._steady_noise(name) for name in self.states]
+        self._given_noise = None
+        if self.process_noise:
+            count = len(self.motion_states)
+            self._given_noise = np.diag(self._steady)
+            self._given_noise[:count, :count] = self.process_noise.covariance(
+                "process_noise", self.motion_states, self._steady[:count]
+            )
+
+    def _steady_noise(self, name: str) -> float:
+        if name in VELOCITY:
+            return self.acceleration_noise
+        if name in TURN:
+            return self.turn_noise
+        if name in ACCELERATION:
+            # Unmeasured, it would only let a commanded robot stray from its command.
+            if name in self.survey.fused:
+                return 100 * self.jerk_noise
+            return 0.0 if self.survey.control == "twist" else self.jerk_noise
+        if name in POSE:
+            return _CREEP
+        return _SCALE_DRIFT if self.first_guess(name)[1] else 0.0
+
+    def first_guess(self, name: str) -> tuple[float, float]:
+        """Add the scale of speed, which exists only if something reports a speed."""
+        if name == "speed_scale":
+            has_speed = self.survey.control == "twist" or self.survey.fused & {*VELOCITY}
+            return 1.0, self.speed_scale_variance if has_speed else 0.0
+        if name in ACCELERATION and name not in self.survey.fused:
+            return 0.0, self._steady_noise(name) * min(self.acceleration_time, 1.0) / 2
+        return super().first_guess(name)
+
+    def _density(self, x: Vector, u: Command | None, speed: float, turn: float) -> Vector | Matrix:
+        """Return the process noise per second while moving at this speed and turn rate."""
+        if self._given_noise is not None:
+            if not self.scale_pose_noise:
+                return self._given_noise
+            scale = np.ones(len(x))
+            scale[self._pose] = np.linalg.norm([x[i] for i in self._twist])
+            return np.asarray(self._given_noise * np.outer(scale, scale))
+        density = self._steady.copy()
+        for i in self._positions:
+            density[i] += self.slip_noise * speed
+        for i in self._angles:
+            density[i] += self.heading_noise * (turn + speed)
+        if u:
+            for i, axis, share in self._followers:
+                density[i] = share * ((u[axis] or 0.0) ** 2 + _IDLE_SPEED**2)
+        return density
