@@ -1,0 +1,25 @@
+"""What a reading says about the state. A new built-in sensor is one file and one line here."""
+
+from kf_node.parameters import parameter
+from kf_node.sensors.base import Sensor
+from kf_node.sensors.gnss import Gnss
+from kf_node.sensors.imu import Imu
+from kf_node.sensors.odometry import Odometry
+from kf_node.sensors.point import Point
+from kf_node.sensors.pose import PoseSensor
+from kf_node.sensors.range import Range
+from kf_node.sensors.twist import Twist
+from kf_node.sensors.vector import VectorSensor
+
+__all__ = ["SENSORS", "Sensor", "parameter"]
+
+SENSORS: dict[str, type[Sensor]] = {
+    "point": Point,
+    "pose": PoseSensor,
+    "twist": Twist,
+    "odometry": Odometry,
+    "imu": Imu,
+    "gnss": Gnss,
+    "range": Range,
+    "vector": VectorSensor,
+}

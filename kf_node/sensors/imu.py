@@ -1,0 +1,251 @@
+"""An orientation, a gyro and an accelerometer."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kf_node.arrays import Vector
+from kf_node.errors import ParameterError
+from kf_node.geometry import rotations
+from kf_node.geometry.pose import Pose
+from kf_node.geometry.rotations import Quaternion, cross
+from kf_node.messages import Imu as ImuRecord
+from kf_node.models import Model
+from kf_node.parameters import Names, parameter
+from kf_node.sensors import movement, placement
+from kf_node.sensors.differential import Previous, rates_of, twist_since
+from kf_node.sensors.mounted import Mounted
+from kf_node.sensors.observation import ErrorState, Measurement, Observation, Sequel, Wander
+from kf_node.sensors.part import Part
+from kf_node.sensors.pose import ANGLE_VARIANCE, BAD_QUATERNION, MODES
+from kf_node.sensors.site import Site
+from kf_node.sensors.source import LARGEST_VALUE, Unusable
+from kf_node.state import ACCELERATION, GRAVITY, ORIENTATION, SECOND, TURN, Layout
+
+_GYRO_VARIANCE, _ACCELEROMETER_VARIANCE = 0.01**2, 0.2**2
+_TILT_COVARIANCE = 0.1**2 * np.eye(2)
+_BIAS_TIME = 3600.0
+_DISTURBANCE_TIME, _DISTURBANCE_SHARE = 20.0, 0.5  # nearby iron, passed at a robot's pace
+_NED_TO_ENU = (math.sqrt(0.5), math.sqrt(0.5), 0.0, 0.0)
+_ABSENT = -1.0  # in a covariance's first element
+
+
+class _Memory(NamedTuple):
+    first_yaw: float | None = None
+    orientation: Previous | None = None
+    gyro: tuple[int, Vector] | None = None
+
+
+@dataclass(kw_only=True)
+class Imu(Mounted):
+    """Each of the three is gated on its own."""
+
+    messages = ("sensor_msgs/msg/Imu",)
+    informs = ORIENTATION + TURN + ACCELERATION
+    is_gyro = True
+
+    mode: str = parameter(
+        "absolute",
+        "Take its orientation as it is, with yaw from the first reading, or as a turn rate.",
+        choices=MODES,
+    )
+    reference: str = parameter(
+        "auto",
+        "The world of its orientation. `auto` goes by which way its accelerometer finds up.",
+        choices=("auto", "enu", "ned"),
+    )
+    yaw_offset: float = parameter(0.0, "Added to its yaw, as for magnetic declination, rad.")
+    has_gravity: bool = parameter(True, "Its acceleration includes gravity, as REP 145 asks.")
+    gyro_bias_variance: float = parameter(0.01**2, "Of the gyro's bias. 0: none.", at_least=0)
+    accel_bias_variance: float = parameter(0.2**2, "Of the accelerometer's. 0: none.", at_least=0)
+    compass_offset_variance: float = parameter(
+        0.2**2, "Of its yaw's offset, which position fixes reveal. 0: none.", at_least=0
+    )
+
+    def default_fuse(self, model: Model) -> Names:
+        """Leave out yaw, which on most IMUs is only the gyro added up."""
+        if model.is_inertial:
+            return TURN + ACCELERATION
+        return ("roll", "pitch", *TURN)
+
+    def informed(self, model: Model) -> Names:
+        """A differential orientation is a turn rate."""
+        names = super().informed(model)
+        return rates_of(names) if self.mode == "differential" else names
+
+    def attach(self, name: str, model: Model) -> None:
+        """Check that an inertial model gets a raw accelerometer."""
+        super().attach(name, model)
+        if model.is_inertial and not self.has_gravity:
+            raise ParameterError("has_gravity", "the inertial model needs gravity; use spatial.")
+
+    def error_states(self) -> list[ErrorState]:
+        """Add the biases, and a compass's offsets if motion can reveal them."""
+        biases = [
+            ("gyro", TURN, self.gyro_bias_variance),
+            ("accel", ACCELERATION, self.accel_bias_variance),
+        ]
+        states = [
+            ErrorState(f"{part}_bias_{name[-1]}", variance, _BIAS_TIME)
+            for part, names, variance in biases
+            for name in names
+            if variance and name in self.fused
+        ]
+        is_compass = "yaw" in self.fused and self.mode == "absolute"
+        if is_compass and self.compass_offset_variance and self.model.survey.is_located:
+            states.append(
+                ErrorState("compass_offset", self.compass_offset_variance, 10 * _BIAS_TIME)
+            )
+            states.append(ErrorState("compass_disturbance", ANGLE_VARIANCE, _DISTURBANCE_TIME))
+        return states
+
+    def connect(self, layout: Layout, site: Site, say: Callable[[str], None]) -> None:
+        """Prepare the three parts."""
+        super().connect(layout, site, say)
+        self._angles = Part(self, "orientation", ANGLE_VARIANCE, self._observe_orientation)
+        self._gyro = Part(self, "turn rate", _GYRO_VARIANCE, self._observe_turn)
+        self._accelerometer = Part(
+            self, "acceleration", _ACCELEROMETER_VARIANCE, self._observe_force
+        )
+        self._tilt = placement.Tilt(layout) if layout.attitude and self.has_gravity else None
+        self._is_ned = {"enu": False, "ned": True}.get(self.reference)
+
+    def _observe_orientation(self, names: Names, mount: Pose) -> Observation:
+        offsets = (f"{self.name}_compass_offset", f"{self.name}_compass_disturbance")
+        observation = placement.Orientation(self.layout, names, offsets)
+        disturbance = self.error_index("compass_disturbance")
+        if disturbance is not None:
+            states = tuple(disturbance if name == "yaw" else None for name in names)
+            observation.wander = Wander(states, _DISTURBANCE_SHARE, adapts=False)
+        return observation
+
+    def _observe_turn(self, names: Names, mount: Pose) -> Observation:
+        bias = self.error_columns("gyro_bias", names)
+        return movement.turn_rate(self.model, self.layout, names, bias, None)
+
+    def _observe_force(self, names: Names, mount: Pose) -> Observation:
+        bias = self.error_columns("accel_bias", names)
+        return movement.acceleration(
+            self.model, self.layout, names, bias, GRAVITY if self._tilt else 0.0
+        )
+
+    def read(self, message: ImuRecord, stamp: int) -> list[Measurement] | Sequel:
+        """Return whichever parts are fused and present."""
+        mount = self.mount_of(message.frame, stamp)
+        if not (self._angles.is_fused or self._accelerometer.is_fused):
+            return self._measure_gyro(message, mount)
+        found, _ = self._measure(
+            message, mount, stamp, None
+        )  # refuses a bad one before it is stored
+        if self.mode == "absolute" and not (
+            self._accelerometer.is_fused and any(mount.translation)
+        ):
+            return found
+        z = [value for measurement in found for value in measurement.z]
+        return Sequel(z, functools.partial(self._measure, message, mount, stamp))
+
+    def _measure(
+        self, message: ImuRecord, mount: Pose, stamp: int, memory: _Memory | None
+    ) -> tuple[list[Measurement], _Memory]:
+        memory = memory or _Memory()
+        found: list[Measurement] = []
+        if self._angles.is_fused and self._has("orientation", message.orientation_covariance):
+            found, memory = self._measure_orientation(message, mount, stamp, memory)
+        found += self._measure_gyro(message, mount)
+        if self._accelerometer.is_fused and self._has(
+            "acceleration", message.linear_acceleration_covariance
+        ):
+            found += self._measure_force(message, mount, stamp, memory)
+        return found, memory._replace(gyro=(stamp, message.angular_velocity))
+
+    def _has(self, part: str, covariance: Vector) -> bool:
+        if covariance[0] == _ABSENT:
+            self.say(
+                f"it gives no {part} (covariance -1), so none is fused. Leave it out of `fuse`."
+            )
+        return covariance[0] != _ABSENT
+
+    def _measure_gyro(self, message: ImuRecord, mount: Pose) -> list[Measurement]:
+        covariance = message.angular_velocity_covariance
+        if not (self._gyro.is_fused and self._has("turn rate", covariance)):
+            return []
+        return self._gyro.measure(message.angular_velocity, covariance, mount, mount.rotation)
+
+    def _orientation(self, message: ImuRecord) -> Quaternion | None:
+        """Return the sensor's orientation in the world, if it gives one."""
+        rotation = rotations.normalised(message.orientation)
+        if rotation is None or message.orientation_covariance[0] == _ABSENT:
+            return None
+        if self._is_ned is None:
+            up = rotations.rotate(rotation, message.linear_acceleration)[2]
+            self._is_ned = message.frame.endswith("_ned") or -1.3 < up / GRAVITY < -0.7
+            if self._is_ned:
+                self.say(
+                    "its orientation is taken as north-east-down. If not, set `reference: enu`."
+                )
+        if self._is_ned:
+            rotation = rotations.multiply(_NED_TO_ENU, rotation)
+        return rotations.multiply(
+            rotations.about_z(self.yaw_offset - self.site.datum_yaw), rotation
+        )
+
+    def _measure_orientation(
+        self, message: ImuRecord, mount: Pose, stamp: int, memory: _Memory
+    ) -> tuple[list[Measurement], _Memory]:
+        rotation, covariance = self._orientation(message), message.orientation_covariance
+        if rotation is None:
+            raise Unusable(BAD_QUATERNION)
+        if self.mode == "differential":
+            latest = Previous(
+                Pose(rotation=rotation), self._angles.variances(covariance, mount), stamp
+            )
+            found, latest = twist_since(memory.orientation, latest, self, mount)
+            return found, memory._replace(orientation=latest)
+        base = rotations.multiply(rotation, rotations.inverse(mount.rotation))
+        if self.mode == "relative":  # only yaw: gravity gives roll and pitch their meaning
+            first = rotations.to_euler(base)[2] if memory.first_yaw is None else memory.first_yaw
+            base = rotations.multiply(rotations.about_z(-first), base)
+            memory = memory._replace(first_yaw=first)
+        return self._angles.measure_whole(base, covariance, mount), memory
+
+    def _measure_force(
+        self, message: ImuRecord, mount: Pose, stamp: int, memory: _Memory
+    ) -> list[Measurement]:
+        force: Vector = message.linear_acceleration
+        if any(mount.translation):
+            force = np.subtract(force, _swing(message, mount, stamp, memory.gyro)).tolist()
+        if self.has_gravity and not self._tilt:  # the model has no tilt to explain gravity by
+            rotation = self._orientation(message) or mount.rotation
+            force = np.subtract(
+                force, rotations.rotate(rotations.inverse(rotation), (0, 0, GRAVITY))
+            ).tolist()
+        covariance = message.linear_acceleration_covariance
+        found = self._accelerometer.measure(force, covariance, mount, mount.rotation)
+        if self._tilt and 0.5 < math.hypot(*force) / GRAVITY < 1.5:
+            up = rotations.rotate(mount.rotation, force)
+            return [Measurement(self._tilt, up, _TILT_COVARIANCE), *found]
+        return found
+
+
+def _swing(
+    message: ImuRecord, mount: Pose, stamp: int, before: tuple[int, Vector] | None
+) -> Vector:
+    """Return the centripetal and tangential acceleration that the IMU has and the base has not."""
+    w = message.angular_velocity
+    if message.angular_velocity_covariance[0] == _ABSENT or not math.hypot(*w) < LARGEST_VALUE:
+        return (0.0, 0.0, 0.0)
+    lever = rotations.rotate(rotations.inverse(mount.rotation), mount.translation)
+    swing = np.array(cross(w, cross(w, lever)))
+    if (
+        before
+        and SECOND // 10_000 < stamp - before[0] < SECOND
+        and math.hypot(*before[1]) < LARGEST_VALUE
+    ):
+        swing += cross((np.subtract(w, before[1]) * SECOND / (stamp - before[0])).tolist(), lever)
+    return list(swing)

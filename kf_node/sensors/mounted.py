@@ -1,0 +1,66 @@
+"""A sensor that sits somewhere on the robot and measures standard components."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kf_node.arrays import Matrix
+from kf_node.errors import ParameterError
+from kf_node.geometry.pose import ORIGIN, Pose
+from kf_node.models import Model
+from kf_node.parameters import Names, Numbers, parameter
+from kf_node.sensors.base import Sensor
+
+
+@dataclass(kw_only=True)
+class Mounted(Sensor):
+    """Finds its mount in the config, or else in TF."""
+
+    reads_records = True
+
+    mount: Numbers | None = parameter(
+        None,
+        "Its x, y, z and optionally roll, pitch, yaw in the base frame. Default: from TF.",
+        lengths=(3, 6),
+    )
+    frame: str | None = parameter(None, "Its frame, where the message names none or a wrong one.")
+    fuse_in: str = parameter(
+        "base", "Whose axes `fuse` names, for rates and accelerations.", choices=("base", "sensor")
+    )
+
+    def attach(self, name: str, model: Model) -> None:
+        """Check that `variance` matches what is fused."""
+        super().attach(name, model)
+        self._mount = Pose.from_numbers(self.mount) if self.mount else None
+        if self.variance and len(self.variance) not in (1, len(self.fused)):
+            expected = f"one number, or one for each of {', '.join(self.fused)}"
+            raise ParameterError("variance", f"expected {expected}; got {len(self.variance)}.")
+
+    def _can_fuse(self, name: str) -> bool:
+        return self.fuse_in == "sensor" or super()._can_fuse(name)
+
+    def given_covariance(self, names: Names) -> Matrix:
+        """Return the config's `variance` for these components."""
+        variances = self.variance or (self.default_variance,)
+        by_name = dict(zip(self.fused, variances, strict=False))
+        return np.diag([by_name.get(name, max(variances)) for name in names])
+
+    def mount_of(self, frame: str, stamp: int) -> Pose:
+        """Return where the sensor is, given the frame that its message names."""
+        return self._mount or self.site.mount((self.frame or frame).lstrip("/"), stamp)
+
+    def world_of(self, frame: str, stamp: int) -> Pose:
+        """Return where the frame that a pose is given in sits in the world."""
+        world = self.site.in_world(frame, stamp)
+        if world is None:
+            self.say(
+                f"its readings are in {frame}, which is taken to be {self.site.world_frame}. "
+                f"If that is wrong, set `world_frame` or publish a static transform between them."
+            )
+        return world or ORIGIN
+
+    def error_columns(self, prefix: str, names: Names) -> Matrix:
+        """Return the rows that add its error states `<prefix>_x`, ... to these components."""
+        return self.layout.selector(tuple(f"{self.name}_{prefix}_{name[-1]}" for name in names))

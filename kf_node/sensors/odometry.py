@@ -1,0 +1,35 @@
+"""A pose and a twist in one message."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from kf_node.messages import Motion
+from kf_node.sensors.observation import Measurement, Sequel
+from kf_node.sensors.pose import PoseSensor
+from kf_node.sensors.twist import Twist
+from kf_node.state import POSE, TWIST
+
+
+@dataclass(kw_only=True)
+class Odometry(Twist, PoseSensor):
+    """Fuses only the twist by default: the pose is usually that same twist, added up."""
+
+    messages = ("nav_msgs/msg/Odometry",)
+    informs = POSE + TWIST
+
+    def read(self, message: Motion, stamp: int) -> list[Measurement] | Sequel:
+        """Return the twist, and the pose if any of it is fused."""
+        twist = self._measure_twist(message, stamp)
+        if not (self._position.is_fused or self._angles.is_fused):
+            return twist
+        pose = PoseSensor.read(self, message, stamp)
+        if not isinstance(pose, Sequel):
+            return twist + pose
+
+        def resolve(memory: Any) -> tuple[list[Measurement], Any]:
+            found, memory = pose.resolve(memory)
+            return twist + found, memory
+
+        return Sequel(pose.z, resolve)

@@ -1,0 +1,147 @@
+"""Turns three numbers and their covariance, as a driver wrote them, into a sound measurement."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kf_node.arrays import Matrix, Vector
+from kf_node.geometry import rotations
+from kf_node.geometry.pose import Pose
+from kf_node.geometry.rotations import IDENTITY, Quaternion
+from kf_node.kalman import kernels
+from kf_node.parameters import Names
+from kf_node.sensors.base import KINDS
+from kf_node.sensors.observation import Measurement, Observation
+from kf_node.sensors.source import LARGEST_VALUE, require_finite
+from kf_node.state import UNKNOWN_VARIANCE
+
+if TYPE_CHECKING:
+    from kf_node.sensors.mounted import Mounted
+
+Covariance = tuple[float, ...] | None  # 3 x 3, row-major
+
+# The two 3 x 3 blocks on the diagonal of a 6 x 6 covariance.
+linear_block = operator.itemgetter(0, 1, 2, 6, 7, 8, 12, 13, 14)
+angular_block = operator.itemgetter(21, 22, 23, 27, 28, 29, 33, 34, 35)
+
+_SMALLEST_VARIANCE = 1e-12
+_SLIGHT = 0.2  # an axis with less weight than this, from a mount a few degrees off, may be absent
+
+
+class Part:
+    """One 3-vector of a message, such as an IMU's turn rate.
+
+    Covariances and mounts rarely change, so the work on them is redone only when they do.
+    """
+
+    def __init__(
+        self,
+        sensor: Mounted,
+        kind: str,
+        default_variance: float,
+        observe: Callable[[Names, Pose], Observation],
+    ) -> None:
+        self._sensor, self._kind, self._observe = sensor, kind, observe
+        self._axes = KINDS[kind]
+        self._default_variance = default_variance
+        self.is_fused = any(name in sensor.fused for name in self._axes)
+        self._key: object = None
+        self._observation: Observation | None = None
+        self._observed: object = None
+
+    def measure(
+        self, values: Vector, covariance: Covariance, mount: Pose, turn: Quaternion = IDENTITY
+    ) -> list[Measurement]:
+        """Return the fused components after `turn`, which takes the message's axes to the state's."""
+        observation = self._prepare(covariance, mount, turn)
+        if observation is None:
+            return []
+        z = [values[i] for i in self._rows] if turn == IDENTITY else self._turned(values)
+        if not -LARGEST_VALUE < math.hypot(*z) < LARGEST_VALUE:
+            require_finite(z, observation.names)
+        return [Measurement(observation, z, self._R)]
+
+    def measure_whole(self, z: Vector, covariance: Covariance, mount: Pose) -> list[Measurement]:
+        """Return a measurement whose z, such as a quaternion, cannot be taken apart."""
+        observation = self._prepare(covariance, mount, IDENTITY)
+        return [Measurement(observation, z, self._R)] if observation else []
+
+    def variances(self, covariance: Covariance, mount: Pose) -> dict[str, float]:
+        """Return the variance of each component that a message with this covariance would fuse."""
+        observation = self._prepare(covariance, mount, IDENTITY)
+        return dict(zip(observation.names, self._R.diagonal(), strict=True)) if observation else {}
+
+    def _turned(self, values: Vector) -> list[float]:
+        return [
+            sum([weight * value for weight, value in zip(row, values, strict=True) if weight])
+            for row in (self._weights if math.isfinite(sum(values)) else self._major_weights)
+        ]
+
+    def _prepare(self, covariance: Covariance, mount: Pose, turn: Quaternion) -> Observation | None:
+        if (covariance, mount, turn) == self._key:
+            return self._observation
+        self._key = covariance, mount, turn
+        C, unusable = self._vetted(covariance)
+        weights = rotations.matrix(turn)
+        wanted = self._sensor.fused
+        if self._sensor.fuse_in == "sensor":
+            unusable += [i for i, name in enumerate(self._axes) if name not in wanted]
+            wanted = self._sensor.model.states
+        missing = np.abs(weights[:, unusable]).sum(axis=1)
+        self._rows = [i for i in range(3) if self._axes[i] in wanted and missing[i] < _SLIGHT]
+        names = tuple(self._axes[i] for i in self._rows)
+        if not names:
+            self._observation = self._observed = None
+            return None
+        weights[:, unusable] = 0.0
+        weights = np.where(np.abs(weights) > 1e-9, weights, 0.0)[self._rows]
+        self._weights = weights.tolist()
+        self._major_weights = np.where(np.abs(weights) > _SLIGHT, weights, 0.0).tolist()
+        self._R = (
+            self._sensor.given_covariance(names)
+            if self._sensor.variance
+            else kernels.project(weights, C)
+        )
+        if (names, mount) != self._observed:
+            self._observed, self._observation = (names, mount), self._observe(names, mount)
+        return self._observation
+
+    def _vetted(self, covariance: Covariance) -> tuple[Matrix, list[int]]:
+        """Return a valid covariance, and the axes that the message does not vouch for."""
+        if covariance is None or self._sensor.variance:
+            return self._default_variance * np.eye(3), []
+        C = np.array(covariance).reshape(3, 3)
+        variances = covariance[::4]
+        unusable = [i for i in range(3) if not 0 <= variances[i] < UNKNOWN_VARIANCE]
+        unknown = [i for i in range(3) if variances[i] == 0]
+        for i in unusable + unknown:
+            C[i, :] = C[:, i] = 0.0
+            C[i, i] = self._default_variance
+        self._say_of(unknown, f"is zero, so {self._default_variance:g} is assumed")
+        if self._sensor.fuse:
+            self._say_of([i for i in unusable if variances[i] > 0], "marks it as not measured")
+        self._say_of([i for i in unusable if not variances[i] > 0], "is invalid, so it is skipped")
+        np.fill_diagonal(C, np.maximum(C.diagonal(), _SMALLEST_VARIANCE))
+        if not _is_valid(C):
+            self._say_of([0, 1, 2], "is asymmetric or indefinite, so only its diagonal is used")
+            C = np.diag(C.diagonal())
+        return C, unusable
+
+    def _say_of(self, axes: list[int], problem: str) -> None:
+        if names := [self._axes[i] for i in axes if self._axes[i] in self._sensor.fused]:
+            mend = "Mend the driver, or set `variance`."
+            self._sensor.say(f"the covariance of {', '.join(names)} {problem}. {mend}")
+
+
+def _is_valid(C: Matrix) -> bool:
+    """Whether a 3 x 3 matrix with a positive diagonal is symmetric and positive definite."""
+    scale = np.sqrt(C.diagonal())
+    with np.errstate(all="ignore"):
+        (_, a, b), (at, _, c), (bt, ct, _) = (C / np.outer(scale, scale)).tolist()
+    symmetric = abs(a - at) + abs(b - bt) + abs(c - ct) < 1e-3
+    return bool(symmetric and abs(a) < 1 and 1 + 2 * a * b * c - a * a - b * b - c * c > 1e-9)

@@ -1,0 +1,115 @@
+"""A pose: absolute, relative to the first one, or as the change since the one before."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from kf_node.geometry import rotations
+from kf_node.geometry.pose import Pose
+from kf_node.messages import Motion
+from kf_node.models import Model
+from kf_node.parameters import Names, parameter
+from kf_node.sensors import placement
+from kf_node.sensors.differential import Previous, rates_of, twist_since
+from kf_node.sensors.observation import Measurement, Sequel
+from kf_node.sensors.part import Covariance, Part, angular_block, linear_block
+from kf_node.sensors.point import POSE_MESSAGES, Point
+from kf_node.sensors.site import Site
+from kf_node.sensors.source import Unusable, require_finite
+from kf_node.state import POSE, POSITION, Layout
+
+MODES = ("absolute", "relative", "differential")
+ANGLE_VARIANCE = 0.05**2
+BAD_QUATERNION = "its quaternion is zero or not finite. Mend the driver, or fuse no angle."
+
+
+class _Reading(NamedTuple):
+    pose: Pose
+    position_covariance: Covariance
+    angle_covariance: Covariance
+    mount: Pose
+
+
+@dataclass(kw_only=True)
+class PoseSensor(Point):
+    """Position and orientation are gated apart, so that a bad one does not cost the other."""
+
+    messages = POSE_MESSAGES
+    informs = POSE
+
+    mode: str = parameter(
+        "absolute",
+        "Take poses as they are, relative to the first, or as the twist between two.",
+        choices=MODES,
+    )
+
+    def informed(self, model: Model) -> Names:
+        """A differential pose says nothing of where the robot is."""
+        names = super().informed(model)
+        return rates_of(names) if self.mode == "differential" else names
+
+    def connect(self, layout: Layout, site: Site, say: Callable[[str], None]) -> None:
+        """Prepare the orientation."""
+        super().connect(layout, site, say)
+        self._angles = Part(
+            self,
+            "orientation",
+            ANGLE_VARIANCE,
+            lambda names, _: placement.Orientation(layout, names),
+        )
+
+    def read(self, message: Motion, stamp: int) -> list[Measurement] | Sequel:
+        """Return the pose."""
+        reading = self._reading(message, stamp)
+        if self.mode == "absolute":
+            return self._measure(reading, self.world_of(message.frame, stamp))
+        resolve = self._since_first if self.mode == "relative" else self._since_last
+        z = (*reading.pose.translation, *reading.pose.rotation)
+        return Sequel(z, functools.partial(resolve, reading, stamp))
+
+    def _reading(self, message: Motion, stamp: int) -> _Reading:
+        numbers, covariance = message.pose or (), message.pose_covariance
+        rotation = rotations.normalised(numbers[3:])
+        covariances = (
+            (linear_block(covariance), angular_block(covariance)) if covariance else (None, None)
+        )
+        mount = self.mount_of(message.child_frame, stamp)
+        if rotation is None and self._angles.variances(covariances[1], mount):
+            raise Unusable(BAD_QUATERNION)
+        x, y, z = numbers[:3]
+        if self.mode != "absolute":  # the axes are about to be mixed, so junk has to go now
+            x, y, z = (
+                value if name in self.fused or math.isfinite(value) else 0.0
+                for name, value in zip(POSITION, numbers, strict=False)
+            )
+            require_finite((x, y, z), POSITION)
+        return _Reading(Pose((x, y, z), rotation or mount.rotation), *covariances, mount)
+
+    def _measure(self, reading: _Reading, world: Pose) -> list[Measurement]:
+        pose, position_covariance, angle_covariance, mount = reading
+        found = []
+        if self._angles.is_fused:
+            base = rotations.multiply(pose.rotation, rotations.inverse(mount.rotation))
+            z = rotations.multiply(world.rotation, base)
+            found += self._angles.measure_whole(z, angle_covariance, mount)
+        if self._position.is_fused:
+            found += self._measure_position(pose.translation, position_covariance, mount, world)
+        return found
+
+    def _since_first(
+        self, reading: _Reading, stamp: int, world: Pose | None
+    ) -> tuple[list[Measurement], Pose]:
+        world = world or reading.mount.compose(reading.pose.inverse())
+        return self._measure(reading, world), world
+
+    def _since_last(
+        self, reading: _Reading, stamp: int, previous: Previous | None
+    ) -> tuple[list[Measurement], Previous]:
+        pose, position_covariance, angle_covariance, mount = reading
+        variances = self._position.variances(position_covariance, mount)
+        variances |= self._angles.variances(angle_covariance, mount)
+        return twist_since(previous, Previous(pose, variances, stamp), self, mount)

@@ -1,0 +1,88 @@
+"""A velocity and a turn rate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from kf_node.geometry.pose import ORIGIN, Pose
+from kf_node.geometry.rotations import IDENTITY
+from kf_node.messages import Motion
+from kf_node.models import Model
+from kf_node.parameters import Names, parameter
+from kf_node.sensors import movement
+from kf_node.sensors.mounted import Mounted
+from kf_node.sensors.observation import ErrorState, Measurement, Observation, Sequel
+from kf_node.sensors.part import Part, angular_block, linear_block
+from kf_node.sensors.site import Site
+from kf_node.sensors.source import TWIST_MESSAGES
+from kf_node.state import TURN, TWIST, VELOCITY, Layout
+
+_TWIST_VARIANCE = 0.05**2
+_SCALE_TIME = 3600.0
+
+
+@dataclass(kw_only=True)
+class Twist(Mounted):
+    """Reads a twist in the sensor's frame, or in the world's if its header says so."""
+
+    messages = (*TWIST_MESSAGES, "nav_msgs/msg/Odometry")
+    informs = TWIST
+
+    scale_variance: float = parameter(
+        0.1**2, "How far its scale may be from what an IMU shows. 0: do not learn it.", at_least=0
+    )
+
+    def default_fuse(self, model: Model) -> Names:
+        """Leave out roll and pitch rates, which wheels report as zero even on a ramp."""
+        return VELOCITY if model.is_inertial else (*VELOCITY, "wz")
+
+    def error_states(self) -> list[ErrorState]:
+        """Learn a scale only against an IMU. The model learns the scale against the world."""
+        checked = {
+            "speed_scale_error": self.model.is_inertial and {*VELOCITY} & {*self.fused},
+            "turn_scale_error": self.model.survey.has_gyro and {*TURN} & {*self.fused},
+        }
+        names = [name for name, is_checked in checked.items() if is_checked and self.scale_variance]
+        return [ErrorState(name, self.scale_variance, _SCALE_TIME) for name in names]
+
+    def connect(self, layout: Layout, site: Site, say: Callable[[str], None]) -> None:
+        """Prepare the two parts."""
+        super().connect(layout, site, say)
+        self._turn = Part(self, "turn rate", _TWIST_VARIANCE, self._observe_turn)
+        self._velocity = Part(self, "velocity", _TWIST_VARIANCE, self._observe_velocity)
+        self._world_velocity = Part(self, "velocity", _TWIST_VARIANCE, self._observe_in_world)
+
+    def _observe_turn(self, names: Names, mount: Pose) -> Observation:
+        bias, scale = self.error_columns("bias", names), self.error_index("turn_scale_error")
+        return movement.turn_rate(self.model, self.layout, names, bias, scale)
+
+    def _observe_velocity(self, names: Names, mount: Pose) -> Observation:
+        scale = self.error_index("speed_scale_error")
+        return movement.velocity(self.model, self.layout, names, mount.translation, False, scale)
+
+    def _observe_in_world(self, names: Names, mount: Pose) -> Observation:
+        return movement.velocity(self.model, self.layout, names, mount.translation, True, None)
+
+    def read(self, message: Motion, stamp: int) -> list[Measurement] | Sequel:
+        """Return the twist."""
+        return self._measure_twist(message, stamp)
+
+    def _measure_twist(self, message: Motion, stamp: int) -> list[Measurement]:
+        twist, covariance = message.twist or (), message.twist_covariance
+        frame = message.frame if message.pose is None else message.child_frame
+        if frame == self.site.world_frame and not self.frame and message.pose is None:
+            velocity, mount, turn = self._world_velocity, self._mount or ORIGIN, IDENTITY
+        else:
+            mount = self.mount_of(frame, stamp)
+            velocity, turn = self._velocity, mount.rotation
+        found = []
+        if self._turn.is_fused:
+            found += self._turn.measure(
+                twist[3:], covariance and angular_block(covariance), mount, turn
+            )
+        if velocity.is_fused:
+            found += velocity.measure(
+                twist[:3], covariance and linear_block(covariance), mount, turn
+            )
+        return found
