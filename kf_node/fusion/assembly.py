@@ -1,0 +1,94 @@
+"""Joins a model and its sensors into one state vector."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable
+
+from kf_node.errors import ParameterError
+from kf_node.fusion.settings import CONTROL, Settings
+from kf_node.geometry.geodesy import TangentPlane
+from kf_node.models.linear import MOST_STATES, Linear
+from kf_node.sensors import Sensor
+from kf_node.sensors.control import Control
+from kf_node.sensors.observation import ErrorState
+from kf_node.sensors.site import Site
+from kf_node.state import POSITION, Layout, Survey
+
+
+def site_of(settings: Settings) -> Site:
+    """Return the frames and datum that a config starts with."""
+    site = Site(settings.world_frame, settings.base_frame, settings.datum_yaw)
+    if settings.datum:
+        latitude, longitude, altitude = (*settings.datum, 0.0)[:3]
+        site.plane = TangentPlane(latitude, longitude, altitude, settings.datum_yaw)
+    return site
+
+
+class Assembly:
+    """Working copies of a config's model and sources. Building one validates the config.
+
+    The model's states come first in the layout, and then the sensors' error states.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        site: Site | None = None,
+        say: Callable[[str, str], None] = lambda source, text: None,
+    ) -> None:
+        self.settings = settings
+        self.model = copy.copy(settings.model)
+        self.control = copy.copy(settings.control)
+        # By name, so that the order of a file, which ROS does not keep, changes nothing.
+        named = {name: copy.copy(settings.sensors[name]) for name in sorted(settings.sensors)}
+        self.sensors = {f"sensors.{name}": sensor for name, sensor in named.items()}
+        self._attach_model()
+        self.error_states: list[ErrorState] = []
+        for name, sensor in named.items():
+            with ParameterError.under(f"sensors.{name}"):
+                sensor.attach(name, self.model)
+            self.error_states += [
+                e._replace(name=f"{name}_{e.name}") for e in sensor.error_states()
+            ]
+        names = (*self.model.states, *(error.name for error in self.error_states))
+        if len(names) > MOST_STATES:
+            raise ParameterError(
+                "sensors", f"{len(names)} states in all; the limit is {MOST_STATES}."
+            )
+        self.layout = Layout(names, has_attitude=self.model.has_attitude)
+        site = site or site_of(settings)
+        for key, sensor in self.sensors.items():
+            sensor.connect(self.layout, site, functools.partial(say, key))
+        with ParameterError.under("model"):
+            self.start = self.model.start()
+
+    @property
+    def sources(self) -> dict[str, Sensor | Control]:
+        """Every input, in the order that settles equal stamps: control, motion, then fixes."""
+        by_kind = sorted(
+            self.sensors.items(), key=lambda item: bool({*item[1].fused} & {*POSITION})
+        )
+        return {CONTROL: self.control, **dict(by_kind)} if self.control else dict(by_kind)
+
+    def _attach_model(self) -> None:
+        model, control = self.model, self.control
+        if control and control.type not in model.controls:
+            takes = " or ".join(model.controls) or "no control"
+            raise ParameterError("control.type", f"this model takes {takes}, not {control.type}.")
+        informed = {}
+        for key, sensor in self.sensors.items():
+            with ParameterError.under(key):
+                informed[key] = {name.lower() for name in sensor.informed(model)}
+        survey = Survey(
+            fused=frozenset().union(*informed.values()),
+            asked_for=frozenset().union(*(informed[k] for k, s in self.sensors.items() if s.fuse)),
+            has_gyro=any(s.is_gyro and "wz" in informed[k] for k, s in self.sensors.items()),
+            control=control.type if control else None,
+            commanded=control.commanded if control else (),
+        )
+        with ParameterError.under("model"):
+            model.attach(survey)
+        if control and isinstance(model, Linear):
+            control.size = model.control_size

@@ -1,0 +1,278 @@
+"""Messages in, estimates out. The node and replay both drive this, and add nothing to it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+from kf_node.errors import UserError
+from kf_node.fusion import interventions
+from kf_node.fusion.assembly import Assembly, site_of
+from kf_node.fusion.estimate import Estimate
+from kf_node.fusion.filter import Filter, Intervention, Reading
+from kf_node.fusion.history import History
+from kf_node.fusion.monitor import Monitor
+from kf_node.fusion.settings import Settings
+from kf_node.fusion.status import ERROR, WARN, Health, duration
+from kf_node.fusion.timebase import Stray, Timebase
+from kf_node.fusion.track import NEVER, Outcome
+from kf_node.messages import DECODERS, Motion, Transform
+from kf_node.sensors.control import Control
+from kf_node.sensors.site import MissingTransform
+from kf_node.sensors.source import Unusable
+from kf_node.state import SECOND
+
+_REVIEW_PERIOD = SECOND // 2
+_CLOCK_JUMP = SECOND // 2  # a smaller step back is a time server's doing
+_FIX_WAIT = 2 * SECOND  # for a first fix, before dead reckoning from an unknown place is shown
+_OPERATOR = "operator"
+
+
+class Estimator:
+    """It reads no clock: each call is told the `receipt` time, in ns, on the receiver's clock.
+
+    `deserialize(data, message_type)` gives ROS's own objects, for users' sensor types.
+    """
+
+    def __init__(
+        self, settings: Settings, deserialize: Callable[[bytes, str], Any] | None = None
+    ) -> None:
+        self.site = site_of(settings)
+        self.monitor = Monitor(list(settings.sources))
+        self.is_paused = False
+        # Told of each reading as it is first fused, and of each reset.
+        self.on_reading: Callable[[Reading, list[Outcome]], None] | None = None
+        self.on_reset: Callable[[], None] | None = None
+        self._deserialize = deserialize
+        self._serials = itertools.count(1)
+        self._receipt = self._next_review = -NEVER
+        self._use(Assembly(settings, self.site, self.monitor.remark))
+        self._timebase = self._new_timebase()
+        self.reset()
+
+    def _use(self, assembly: Assembly) -> None:
+        self.settings, self.filter = assembly.settings, Filter(assembly)
+        self.monitor.watch(assembly)
+        self._sources = assembly.sources
+        self._ranks = {key: rank for rank, key in enumerate(self._sources)}
+        self._span = round(self.settings.history * SECOND)
+
+    def _new_timebase(self) -> Timebase:
+        return Timebase(self.filter.assembly.sensors, self._span)
+
+    def receive(self, source: str, message_type: str, data: bytes, receipt: int) -> int | None:
+        """Take a serialised message for a key of `settings.sources`. Return its stamp if used."""
+        self.now(receipt)
+        status, reader = self.monitor.statuses[source], self._sources[source]
+        status.arrive(receipt)
+        if self.is_paused or not reader.enabled:
+            return None
+        try:
+            message, stamp = self._decode(reader.reads_records, message_type, data)
+        except Exception as error:  # noqa: BLE001 - each deserialiser has errors of its own
+            status.invalid += 1
+            status.say(
+                "malformed",
+                f"dropped bytes that are no {message_type} ({error}). Check the publisher.",
+            )
+            return None
+        if stamp and reader.stamp == "header":
+            stamp += round(reader.time_offset * SECOND)
+        else:
+            stamp = 0
+        if not self._timebase.admits(source, stamp, receipt, self._history.horizon):
+            self._timebase.strays.append(Stray(source, stamp, receipt, message))
+            if not self._timebase.is_settled:
+                self._review_strays(receipt)
+            return None
+        if self._timebase.strays and not self._history.latest:
+            self._release_strays()
+        return self._fuse(source, stamp, receipt, message)
+
+    def _decode(self, as_record: bool, message_type: str, data: bytes) -> tuple[Any, int]:
+        if as_record:
+            record = DECODERS[message_type](data)
+            return record, record.stamp
+        if self._deserialize is None:
+            raise TypeError("this driver has no deserialiser")
+        message = self._deserialize(data, message_type)
+        stamp = getattr(getattr(message, "header", None), "stamp", None)
+        return message, stamp.sec * SECOND + stamp.nanosec if stamp else 0
+
+    def _fuse(self, source: str, stamp: int, receipt: int, message: Any) -> int | None:
+        status, reader = self.monitor.statuses[source], self._sources[source]
+        serial, present = 0, receipt + self._timebase.offset
+        if stamp:
+            status.measure_delay(receipt - stamp)
+        else:
+            stamp = max(present + round(reader.time_offset * SECOND), self._history.horizon)
+            serial = next(self._serials)
+        try:
+            content = (
+                reader.read(message) if isinstance(reader, Control) else reader.read(message, stamp)
+            )
+        except Exception as error:  # noqa: BLE001 - a user's sensor may raise anything
+            self._refuse(source, error)
+            return None
+        if content == []:
+            self._refuse(
+                source, Unusable("none of the fused components is measured in it. Check `fuse`.")
+            )
+            return None
+        status.waiting_for = ""
+        reading = Reading(stamp, self._ranks[source], serial, source, content)
+        self._newest = max(self._newest, min(stamp, present))
+        return stamp if self._insert(reading) else None
+
+    def _refuse(self, source: str, error: Exception) -> None:
+        status = self.monitor.statuses[source]
+        status.invalid += 1
+        is_unplaced = isinstance(error, MissingTransform)
+        status.waiting_for = "a transform" if is_unplaced else "a valid reading"
+        cause = error if isinstance(error, Unusable) else f"reading it raised {error!r}."
+        count = f"dropped {status.invalid} of {status.received} readings"
+        status.say(
+            "transform" if is_unplaced else "invalid",
+            f"{count}: {cause}",
+            WARN if status.fused else ERROR,
+        )
+
+    def _insert(self, reading: Reading) -> bool:
+        result = self._history.insert(reading)
+        status = self.monitor.statuses.get(reading.source)
+        if result is None:
+            if status:
+                status.duplicate += 1
+            return False
+        self._began = min(self._began, reading.stamp)
+        if result.failure:
+            self.monitor.failed(*result.failure, self._receipt)
+        if status and not (result.failure and result.failure[0] == reading.source):
+            status.count(result.outcomes)
+        if self.on_reading:
+            self.on_reading(reading, result.outcomes)
+        return True
+
+    def learn_transforms(self, transforms: list[Transform], *, static: bool) -> None:
+        """Take the transforms of a message on /tf or /tf_static."""
+        for transform in transforms:
+            self.site.learn(transform, static=static)
+
+    def now(self, receipt: int) -> int:
+        """Let time pass, and return the present on the sensors' clock."""
+        if receipt < self._receipt - _CLOCK_JUMP:
+            self._timebase = self._new_timebase()
+            self._restart(f"the clock went back {duration(self._receipt - receipt)}", receipt)
+            self._next_review = receipt
+        self._receipt = receipt
+        if receipt >= self._next_review:
+            self._next_review = receipt + _REVIEW_PERIOD
+            self._history.forget_before(self._newest - self._span)
+            self._timebase.follow_skew()
+            self._review_strays(receipt)
+            self.monitor.review(receipt, self._timebase.offset, self._history.latest)
+        return receipt + self._timebase.offset
+
+    def _review_strays(self, receipt: int) -> None:
+        timebase = self._timebase
+        if not timebase.strays:
+            return
+        earliest = timebase.adopt(receipt)
+        if earliest is not None and earliest < self._newest:
+            self._restart(
+                f"the stamps went back {duration(self._newest - earliest)}", self._receipt
+            )
+        if earliest is not None or (timebase.is_settled and not self._history.latest):
+            self._release_strays()
+        for stray in timebase.expired(receipt):
+            self.monitor.dropped(stray, timebase.offset)
+
+    def _release_strays(self) -> None:
+        timebase = self._timebase
+        for _ in range(len(timebase.strays)):
+            stray = timebase.strays.popleft()
+            if timebase.admits(*stray[:3], self._history.horizon):
+                self._fuse(*stray)
+            else:
+                timebase.strays.append(stray)
+
+    def _restart(self, cause: str, receipt: int) -> None:
+        text = f"{cause}, as when a bag loops or a simulator resets, so the filter was reset."
+        self.monitor.filter.say("reset", text, WARN, receipt)
+        self.reset()
+
+    def finish(self) -> None:
+        """Settle the messages that still wait for a place in time: no more will come."""
+        self._review_strays(NEVER)
+        self.monitor.review(self._receipt, self._timebase.offset, self._history.latest)
+
+    @property
+    def latest_stamp(self) -> int | None:
+        """The stamp of the newest reading, or None before the first."""
+        return self._history.latest_stamp
+
+    def estimate(self, stamp: int) -> Estimate | None:
+        """Return the estimate for a time on the sensors' clock, if there is one yet."""
+        belief = self._history.at(stamp)
+        if not belief:
+            return None
+        if (
+            belief[0].unknown
+            and stamp - self._began < _FIX_WAIT
+            and self.monitor.awaits_fix(belief)
+        ):
+            return None
+        try:
+            return self.filter.estimate(belief, stamp)
+        except Exception as error:  # noqa: BLE001 - a user's model may raise anything
+            self.monitor.failed("model", error, self._receipt)
+            track = belief[0]
+            return Estimate(stamp, self.filter.layout.readable(track.x), track.P, self.filter.view)
+
+    def prior(self, stamp: int) -> Estimate | None:
+        """Return `x0`, if the config gives one and no reading has come: it holds until then."""
+        if self.settings.model.x0 is None or self._history.latest:
+            return None
+        return self.filter.estimate([self.filter.start(stamp)], stamp)
+
+    def health(self, receipt: int | None = None) -> list[Health]:
+        """Report on the filter and each input: at a time, or by default on the whole run."""
+        if receipt is not None:
+            self.now(receipt)
+        return self.monitor.report(receipt, self._history.latest, is_paused=self.is_paused)
+
+    def reset(self) -> None:
+        """Forget the belief and the history. The datum, TF and the counts stay."""
+        self._history = History(self.filter.apply)
+        self._newest, self._began = -NEVER, NEVER
+        if self.on_reset:
+            self.on_reset()
+
+    def pause(self, receipt: int) -> None:
+        """Ignore readings and stand still, with a covariance that grows, until `resume`."""
+        if self._history.latest and not self.is_paused:
+            self._intervene(interventions.halt, receipt)
+        self.is_paused = True
+
+    def resume(self) -> None:
+        """Take readings again."""
+        self.is_paused = False
+
+    def set_pose(self, message: Motion, receipt: int) -> None:
+        """Put the robot at a pose, now. Raises UserError if the message cannot be used."""
+        if not self.filter.view.has_pose:
+            raise UserError("this model has no pose to set.")
+        self._intervene(interventions.placing(message, self.site), receipt)
+
+    def _intervene(self, intervention: Intervention, receipt: int) -> None:
+        stamp = max(self.now(receipt), self._history.horizon)
+        self._insert(Reading(stamp, len(self._ranks), next(self._serials), _OPERATOR, intervention))
+
+    def reconfigure(self, settings: Settings) -> None:
+        """Go on with other values of the live parameters. Raises UserError if they do not fit."""
+        assembly = Assembly(settings, self.site, self.monitor.remark)
+        if assembly.layout.names != self.filter.layout.names:
+            raise UserError("that would change which states exist; restart the node instead.")
+        self._use(assembly)
+        self._history.apply = self.filter.apply

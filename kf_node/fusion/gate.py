@@ -1,0 +1,109 @@
+"""Decides whether a reading that does not fit is wrong, or the filter is."""
+
+from __future__ import annotations
+
+import enum
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kf_node.fusion.assembly import Assembly
+from kf_node.fusion.track import Outcome, Track
+from kf_node.kalman import chi_square, kernels
+from kf_node.sensors.observation import Observation
+from kf_node.state import SECOND
+
+_QUORUM = 3  # rejected readings that must agree before anything is concluded
+_PROVEN = 5  # readings that a source must have had fused before the filter holds out against it
+_MARGINAL = 4.0  # times the limit of NIS, so twice the gate's width
+_AGREEING_SHARE = 0.35  # of the residual: a wrong heading or speed makes it grow steadily
+_WITNESS_TIME = 2 * SECOND
+
+
+class Remedy(enum.Enum):
+    """What to do about a reading outside the gate."""
+
+    REJECT = enum.auto()
+    STRETCH = enum.auto()  # the filter was too sure: widen it enough to take the reading
+    RESTART = enum.auto()  # the filter is lost: start these states again from the reading
+
+
+class _Record(NamedTuple):
+    """How one kind of reading from one source has been doing."""
+
+    fused: int = 0  # counted up to _PROVEN
+    rejected: int = 0  # in a row, each agreeing with the one before
+    since: int = 0
+    residual: tuple[float, ...] = ()
+
+
+_NEW, _SOUND = _Record(), _Record(fused=_PROVEN)
+
+
+class Gate:
+    """A chi-square test, with ways out of a lock-out."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        self._settings = assembly.settings.gate
+        self._sensors = assembly.sensors
+        self._limits: dict[tuple[str, str, int], float] = {}
+
+    def limit(self, source: str, observation: Observation) -> float:
+        """Return the largest NIS that passes."""
+        key = source, observation.kind, len(observation.names)
+        if key not in self._limits:
+            self._limits[key] = self._work_out_limit(*key)
+        return self._limits[key]
+
+    def _work_out_limit(self, source: str, kind: str, size: int) -> float:
+        own = self._sensors[source].gate
+        distance = {
+            "velocity": own.twist_distance,
+            "turn rate": own.twist_distance,
+            "acceleration": own.acceleration_distance,
+        }.get(kind, own.pose_distance)
+        if distance:
+            return distance**2
+        shared = self._settings.probability if self._settings.enabled else 1.0
+        return chi_square.quantile(own.probability or shared, size)
+
+    @staticmethod
+    def passed(track: Track, source: str, kind: str) -> None:
+        """Note that a reading was fused."""
+        record = track.memory.get((source, kind), _NEW)
+        if record is not _SOUND:
+            fused = record.fused + 1
+            track.remember(source, kind, _SOUND if fused >= _PROVEN else _Record(fused))
+
+    def failed(self, track: Track, source: str, outcome: Outcome) -> Remedy:
+        """Note that a reading did not fit, and say what to do."""
+        observation = outcome.measurement.observation
+        limit = self.limit(source, observation)
+        record = track.memory.get((source, observation.kind), _NEW)
+        if not (record.rejected and _agrees(record, outcome, limit)):
+            record = _Record(record.fused, 0, track.stamp)
+        record = record._replace(rejected=record.rejected + 1, residual=tuple(outcome.residual))
+        track.remember(source, observation.kind, record)
+
+        heard, witness = track.heard.get(observation.kind, (0, source))
+        if witness != source and track.stamp - heard < _WITNESS_TIME:
+            return Remedy.REJECT  # another sensor vouches for the filter
+        if math.hypot(*outcome.residual) < observation.leap:
+            return Remedy.STRETCH
+        if record.rejected < _QUORUM:
+            return Remedy.REJECT
+        if outcome.nis < _MARGINAL * limit and observation.wander is None:
+            return Remedy.STRETCH
+        waited = track.stamp - record.since >= self._settings.recovery_time * SECOND
+        return Remedy.RESTART if waited or record.fused < _PROVEN else Remedy.REJECT
+
+
+def _agrees(record: _Record, outcome: Outcome, limit: float) -> bool:
+    """Whether a rejected reading tells the same story as the one before it."""
+    if len(record.residual) != len(outcome.residual):
+        return False
+    change = np.subtract(outcome.residual, record.residual)
+    slack = (_AGREEING_SHARE * math.hypot(*outcome.residual)) ** 2 / limit
+    spread = 2 * (kernels.project(outcome.H, outcome.P) + outcome.R) + slack * np.eye(len(change))
+    return bool(change @ np.linalg.solve(spread, change) < limit)

@@ -1,0 +1,64 @@
+"""What an operator can do to a track. Each goes into the history like a reading."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kf_node.arrays import Matrix
+from kf_node.errors import UserError
+from kf_node.fusion.filter import Filter, Intervention
+from kf_node.fusion.track import Track
+from kf_node.geometry import rotations
+from kf_node.geometry.pose import Pose
+from kf_node.messages import Motion
+from kf_node.sensors.site import Site
+from kf_node.sensors.source import LARGEST_VALUE
+from kf_node.state import ACCELERATION, POSE, TWIST
+
+_UNSTATED_VARIANCE = 1e-6
+
+
+def halt(filter_: Filter, track: Track) -> None:
+    """Stop the motion and drop the command."""
+    track.command = None
+    filter_.predictor.halt(track, TWIST + ACCELERATION)
+
+
+def placing(message: Motion, site: Site) -> Intervention:
+    """Return the intervention that puts the robot at the pose in a message."""
+    x, y, z, *quaternion = message.pose or ()
+    rotation = rotations.normalised(quaternion)
+    if rotation is None or not abs(x) + abs(y) + abs(z) < LARGEST_VALUE:
+        raise UserError("the pose is not finite, or its quaternion is zero.")
+    world = site.in_world(message.frame, message.stamp) or site.frames.lookup(
+        site.world_frame, message.frame, message.stamp
+    )
+    if world is None:
+        raise UserError(
+            f"the pose is in {message.frame}, which has no transform to {site.world_frame}. "
+            f"In rviz, set the Fixed Frame to {site.world_frame}."
+        )
+    pose = world.compose(Pose((x, y, z), rotation))
+    turn = np.kron(np.eye(2), rotations.matrix(world.rotation))
+    covariance = turn @ _usable(message.pose_covariance) @ turn.T
+
+    def place(filter_: Filter, track: Track) -> None:
+        layout = filter_.layout
+        angles = (
+            rotations.log(pose.rotation) if layout.attitude else rotations.to_euler(pose.rotation)
+        )
+        select = layout.selector(POSE)
+        keep = np.eye(layout.size) - select.T @ select
+        state = keep @ track.x + select.T @ (*pose.translation, *angles)
+        filter_.predictor.transform(track, state.tolist(), keep, select.T @ covariance @ select)
+        track.unknown -= set(layout.indices(POSE))
+
+    return place
+
+
+def _usable(covariance: tuple[float, ...] | None) -> Matrix:
+    C = np.reshape(covariance or np.zeros(36), (6, 6))
+    C = np.where(np.abs(C) < LARGEST_VALUE, C, 0.0)
+    C = (C + C.T) / 2
+    np.fill_diagonal(C, np.maximum(C.diagonal(), _UNSTATED_VARIANCE))
+    return C if np.linalg.eigvalsh(C)[0] > 0 else np.diag(C.diagonal())

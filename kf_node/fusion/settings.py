@@ -1,0 +1,87 @@
+"""Everything that a parameter file says."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from kf_node.errors import ParameterError
+from kf_node.models import Model
+from kf_node.parameters import Numbers, group, parameter
+from kf_node.sensors import Sensor
+from kf_node.sensors.control import Control
+from kf_node.sensors.source import Source
+
+CONTROL = "control"
+
+
+@dataclass(frozen=True)
+class GateSettings:
+    """How outliers are kept out."""
+
+    enabled: bool = parameter(True, "Whether to reject outliers.", live=True)
+    probability: float = parameter(
+        0.99999, "Share of good readings that pass.", above=0, at_most=1, live=True
+    )
+    recovery_time: float = parameter(
+        5.0,
+        "How long rejected readings must agree before they are believed, s.",
+        above=0,
+        at_most=1e9,
+        live=True,
+    )
+
+
+@dataclass(kw_only=True)
+class Settings:
+    """A whole config."""
+
+    model: Model
+    sensors: dict[str, Sensor] = field(default_factory=dict)
+    control: Control | None = None
+
+    rate: float = parameter(50.0, "Output rate, Hz.", at_least=0.001, at_most=10_000)
+    publish_on_update: bool = parameter(False, "Publish after each reading, not on the timer.")
+    autostart: bool = parameter(True, "Start at once. False: wait for a lifecycle manager.")
+    world_frame: str = parameter("odom", "Frame of the estimate.")
+    base_frame: str = parameter("base_link", "Frame whose motion is estimated.")
+    odom_frame: str = parameter("odom", "Frame between the two, where REP 105 has one.")
+    publish_tf: bool = parameter(True, "Whether to publish the transform.")
+    tf_child: str = parameter(
+        "auto",
+        "Child of that transform. `auto`: odom if another source publishes odom to base.",
+        choices=("auto", "base", "odom"),
+    )
+    tf_time_offset: float = parameter(
+        0.0, "Added to that transform's stamp, s.", at_least=-60, at_most=60
+    )
+    datum: Numbers | None = parameter(
+        None, "Latitude, longitude, altitude of the origin. Default: first fix.", lengths=(2, 3)
+    )
+    datum_yaw: float = parameter(0.0, "Angle from east to the world's x axis, rad.")
+    history: float = parameter(
+        3.0, "How late a reading may be and still be fused, s.", at_least=0, at_most=600
+    )
+    coast_time: float = parameter(
+        5.0,
+        "With no reading for this long, the robot is taken to stop, s.",
+        above=0,
+        at_most=1e9,
+        live=True,
+    )
+    gate: GateSettings = group(GateSettings)
+
+    def __post_init__(self) -> None:
+        for key in ("world_frame", "base_frame", "odom_frame"):
+            setattr(self, key, getattr(self, key).lstrip("/"))
+            if not getattr(self, key):
+                raise ParameterError(key, "a frame needs a name.")
+        if self.base_frame in (self.world_frame, self.odom_frame):
+            raise ParameterError("base_frame", "must differ from world_frame and odom_frame.")
+        if self.datum and not (abs(self.datum[0]) <= 90 and abs(self.datum[1]) <= 360):
+            raise ParameterError("datum", "expected latitude, then longitude, in degrees.")
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """Every input by its key: `control`, and `sensors.<name>`."""
+        sensors = {f"sensors.{name}": sensor for name, sensor in self.sensors.items()}
+        return {CONTROL: self.control, **sensors} if self.control else {**sensors}

@@ -1,0 +1,160 @@
+"""One record per input. It feeds /diagnostics, the log and replay's summary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from kf_node.fusion.track import FUSED, GATED, RECOVERED, Outcome
+from kf_node.state import SECOND
+
+OK, WARN, ERROR = 0, 1, 2  # REP 107
+_RECENT = 0.02  # the weight of the newest value in a running mean
+_CURRENT = 5 * SECOND  # how long a finding stays in a live report after it last happened
+
+
+class Finding(NamedTuple):
+    """Something that the user should know. Its text gives the cause and the mend."""
+
+    kind: str  # stays the same while the figures in the text change
+    level: int
+    text: str
+
+
+class Health(NamedTuple):
+    """A report on one input, or on the filter."""
+
+    name: str
+    findings: list[Finding]  # the worst first
+    values: dict[str, float | int | str]
+
+    @property
+    def level(self) -> int:
+        """The worst level among the findings."""
+        return max((finding.level for finding in self.findings), default=OK)
+
+
+@dataclass
+class Status:
+    """What has happened to one input. A reading that was partly rejected counts as gated."""
+
+    name: str
+    received: int = 0
+    fused: int = 0
+    gated: int = 0
+    late: int = 0
+    invalid: int = 0
+    duplicate: int = 0
+    recoveries: int = 0
+    waiting_for: str = ""
+    first_receipt: int = 0
+    last_receipt: int = 0
+    period: float = 0.0  # ns, recently
+    delay: float = 0.0  # ns from stamp to receipt, recently
+    recent_nis: float = 1.0  # per component; 1 when the noise is as the filter believes
+    recent_gated: float = 0.0
+    nis_total: float = 0.0
+    nis_count: int = 0
+    _findings: dict[str, tuple[Finding, int]] = field(default_factory=dict)
+
+    def arrive(self, receipt: int) -> None:
+        """Count a message."""
+        if self.received:
+            self.period += (receipt - self.last_receipt - self.period) * max(
+                _RECENT, 1 / self.received
+            )
+        else:
+            self.first_receipt = receipt
+        self.received += 1
+        self.last_receipt = receipt
+
+    def measure_delay(self, delay: int) -> None:
+        """Note how long after its stamp a message came."""
+        self.delay += (delay - self.delay) * max(_RECENT, 1 / self.received)
+
+    def count(self, outcomes: list[Outcome]) -> None:
+        """Count what became of a reading."""
+        is_gated = False
+        for outcome in outcomes:
+            if outcome.verdict == FUSED:
+                nis = outcome.nis / len(outcome.residual)
+                self.nis_total += nis
+                self.nis_count += 1
+                self.recent_nis += (nis - self.recent_nis) * _RECENT
+            elif outcome.verdict == GATED:
+                is_gated = True
+                self._say_gated(outcome)
+            elif outcome.verdict == RECOVERED:
+                self.recoveries += 1
+                self._say_recovered(outcome)
+        self.gated += is_gated
+        self.fused += not is_gated
+        self.recent_gated += (is_gated - self.recent_gated) * _RECENT
+
+    def _say_gated(self, outcome: Outcome) -> None:
+        self.say(
+            "gated",
+            f"rejected {self.gated + 1} of {self.received} readings as outliers, the last "
+            f"{_miss(outcome)}. If they were good, raise its `variance` or the model's noise.",
+        )
+
+    def _say_recovered(self, outcome: Outcome) -> None:
+        self.say(
+            "recovered",
+            f"rejected readings agreed with each other, so the filter moved to them "
+            f"({_miss(outcome)}). If the robot was not moved, check this sensor's frame and noise.",
+        )
+
+    def say(self, kind: str, text: str, level: int = WARN, receipt: int | None = None) -> None:
+        """Record a finding. One at level OK is a remark, and stays for good."""
+        when = self.last_receipt if receipt is None else receipt
+        self._findings[kind] = Finding(kind, level, text), when
+
+    def retract(self, kind: str) -> None:
+        """Drop a finding that turned out not to matter."""
+        self._findings.pop(kind, None)
+
+    def findings(self, receipt: int | None) -> list[Finding]:
+        """Return what is current at a time on the receiver's clock, or with None all there was."""
+        current = [
+            finding
+            for finding, when in self._findings.values()
+            if receipt is None or finding.level == OK or abs(receipt - when) < _CURRENT
+        ]
+        return sorted(current, key=lambda finding: -finding.level)
+
+    def health(self, receipt: int | None) -> Health:
+        """Report on the present, or with None on the whole run."""
+        period = self.period
+        if receipt is None and self.received > 1:
+            period = (self.last_receipt - self.first_receipt) / (self.received - 1)
+        elif receipt is not None and period and receipt - self.last_receipt > 2 * period:
+            period = receipt - self.last_receipt
+        values: dict[str, float | int | str] = {
+            "rate": SECOND / period if period > 0 else 0.0,
+            "delay": self.delay / SECOND,
+            "received": self.received,
+            "fused": self.fused,
+            "gated": self.gated,
+            "late": self.late,
+            "invalid": self.invalid,
+            "duplicate": self.duplicate,
+            "mean NIS": self.nis_total / max(self.nis_count, 1),
+            "waiting for": self.waiting_for,
+        }
+        return Health(self.name, self.findings(receipt), values)
+
+
+def duration(nanoseconds: float) -> str:
+    """Return a length of time in a unit that suits it."""
+    seconds = abs(nanoseconds) / SECOND
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.1f} s" if seconds >= 1 else f"{seconds:.2f} s"
+
+
+def _miss(outcome: Outcome) -> str:
+    pairs = zip(outcome.measurement.observation.names, outcome.residual, strict=True)
+    name, residual = max(pairs, key=lambda pair: abs(pair[1]))
+    return f"off by {residual:.3g} in {name}"

@@ -1,0 +1,100 @@
+"""All that the filter believes and remembers at one instant."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from kf_node.arrays import Matrix, Rows, Vector
+from kf_node.sensors.observation import Measurement
+from kf_node.state import Command
+
+NEVER = 2**70  # a stamp after all others
+
+FUSED, GATED, STARTED, RECOVERED = "fused", "gated", "started", "recovered"
+
+
+class Outcome(NamedTuple):
+    """What became of one measurement. H, R and P are those that it was judged with."""
+
+    verdict: str
+    measurement: Measurement
+    residual: Vector
+    nis: float
+    H: Rows
+    R: Matrix
+    P: Matrix
+
+
+class Predicted(NamedTuple):
+    """A recorded step: the error became blockdiag(F, diag(decay)) times itself, plus noise."""
+
+    stamp: int
+    x: list[float]  # afterwards
+    F: Rows
+    Q: Rows
+    decay: Vector
+    added: Vector
+
+
+class Corrected(NamedTuple):
+    """A recorded update, which moved the estimate by the error `dx`."""
+
+    stamp: int
+    x: list[float]  # afterwards
+    source: str
+    outcome: Outcome
+    dx: Vector
+
+
+@dataclass(slots=True)
+class Track:
+    """One Gaussian hypothesis.
+
+    A step changes a copy, and replaces its members without editing them. So an old track is a
+    complete checkpoint, and a rewind repeats every decision exactly.
+    """
+
+    stamp: int
+    x: list[float]
+    P: Matrix
+    unknown: frozenset[int]  # states that wait for a reading to supply them
+    drift: tuple[float, ...]  # the long-run variance of each error state
+    heard: dict[str, tuple[int, str]]  # kind of observation -> when it was last fused, and whose
+    memory: dict[tuple[str, str], Any]  # (source, purpose) -> what that needs of the past
+    command: Command | None = None
+    command_until: int = NEVER
+    moving_until: int = NEVER
+    turning_until: int = NEVER
+    weight: float = 0.0  # log-likelihood, beside rival headings
+    trace: tuple[Any, ...] = ()  # when recording: (the trace before, the latest step)
+
+    def copy(self) -> Track:
+        """Return a track that can be changed without changing this one."""
+        return Track(
+            self.stamp,
+            self.x,
+            self.P,
+            self.unknown,
+            self.drift,
+            self.heard,
+            self.memory,
+            self.command,
+            self.command_until,
+            self.moving_until,
+            self.turning_until,
+            self.weight,
+            self.trace,
+        )
+
+    def remember(self, source: str, purpose: str, value: Any) -> None:
+        """Store something for a source's next reading."""
+        self.memory = {**self.memory, (source, purpose): value}
+
+    def record(self, step: Predicted | Corrected) -> None:
+        """Add a step to the trace."""
+        self.trace = (self.trace, step)
+
+
+# The likeliest track comes first. There are several only while the heading is unknown.
+Belief = list[Track]
