@@ -1,0 +1,1 @@
+"""From a parameter file, or ROS parameters, to Settings."""
