@@ -11,7 +11,8 @@ from kf_node.arrays import Matrix, Rows, Vector
 from kf_node.errors import ParameterError
 from kf_node.geometry.rotations import Triple
 from kf_node.kalman import kernels
-from kf_node.messages import Distance, Numbers
+from kf_node.messages import Distance
+from kf_node.messages import Numbers as Scalar
 from kf_node.models import Model
 from kf_node.parameters import REQUIRED, Numbers, parameter
 from kf_node.sensors.mounted import Mounted
@@ -67,9 +68,9 @@ class Range(Mounted):
         super().attach(name, model)
         self._lever: Triple | None = None
 
-    def read(self, message: Distance | Numbers, stamp: int) -> list[Measurement] | Sequel:
+    def read(self, message: Distance | Scalar, stamp: int) -> list[Measurement] | Sequel:
         """Return the distance."""
-        if isinstance(message, Numbers):
+        if isinstance(message, Scalar):
             message = Distance(0, "", message.values[0], 0.0, 0.0, 0.0)
         low, high = message.min_range, message.max_range
         low, high = (

@@ -14,7 +14,7 @@ LARGEST_VALUE = 1e12
 _TOPIC = re.compile(r"(~/|/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 
 
-class Unusable(Exception):
+class Unusable(Exception):  # noqa: N818
     """A reading that must be dropped. The message gives the cause and the mend."""
 
 
