@@ -2,8 +2,12 @@
 
 cdef double COVARIANCE = tolerances.COVARIANCE
 cdef double REPEATED_MEASUREMENT = tolerances.REPEATED_MEASUREMENT
-cdef double DEPENDENT_STATE = tolerances.DEPENDENT_STATE
+cdef double DEPENDENT_PREDICTED = tolerances.DEPENDENT_PREDICTED
+cdef double DEPENDENT_SMOOTHED = tolerances.DEPENDENT_SMOOTHED
 cdef tuple LIFTS = tolerances.LIFTS
+
+# The smoother skips its search for dependent states when each keeps this share of its variance.
+cdef double CLEARLY_INDEPENDENT = 1e-4
 
 cdef enum Outcome:
     DONE
@@ -40,7 +44,7 @@ cdef class Workspace:
     """Matrices and vectors that each have room for the largest dimension of the problem."""
 
     cdef Matrix P, F, Q, H, R, S
-    cdef Matrix few_H, few_R  # What is left of them when components are missing.
+    cdef Matrix few_H, few_R  # What is left of them when components are left out.
     cdef Matrix Kt, At  # The transposes of K and of I - K H.
     cdef Matrix product, flipped  # Overwritten by every method, as are factors and vector.
     cdef Factors factors
@@ -50,7 +54,7 @@ cdef class Workspace:
     cdef double *y
     cdef double *prior_variances
     cdef double *vector
-    cdef Py_ssize_t *present
+    cdef Py_ssize_t *chosen  # Indices of the components in use.
     cdef double nis, log_likelihood
     cdef void *memory
     cdef double *unused
@@ -77,7 +81,7 @@ cdef class Workspace:
         self.z, self.y = self.take_vector(size), self.take_vector(size)
         self.prior_variances, self.vector = self.take_vector(size), self.take_vector(size)
         self.factors.reciprocals = self.take_vector(size)
-        self.present = <Py_ssize_t*>self.take_vector(size)
+        self.chosen = <Py_ssize_t*>self.take_vector(size)
         return 0
 
     cdef inline Matrix take(self, Py_ssize_t size):
@@ -113,21 +117,26 @@ cdef class Workspace:
 
     cdef void select_present(self, const double* z, Matrix* H, Matrix* R) nogil:
         """Narrow H and R to the components of z that are not NaN, and find their residual y."""
-        cdef Py_ssize_t i, j, m = 0
+        cdef Py_ssize_t i, m = 0
         for i in range(H.rows):
             if not isnan(z[i]):
-                self.present[m] = i
+                self.chosen[m] = i
                 m += 1
         if m < H.rows:
-            for i in range(m):
-                memcpy(row(self.few_H, i), row(H[0], self.present[i]), H.columns * sizeof(double))
-                for j in range(m):
-                    row(self.few_R, i)[j] = row(R[0], self.present[i])[self.present[j]]
-            H[0] = view(self.few_H.data, m, H.columns, self.few_H.down)
-            R[0] = view(self.few_R.data, m, m, self.few_R.down)
+            self.narrow(m, H, R)
         apply(H, self.x, self.y)
         for i in range(m):
-            self.y[i] = z[self.present[i]] - self.y[i]
+            self.y[i] = z[self.chosen[i]] - self.y[i]
+
+    cdef void narrow(self, Py_ssize_t m, Matrix* H, Matrix* R) nogil:
+        """Point H and R at copies that hold only the m chosen components."""
+        cdef Py_ssize_t i, j
+        for i in range(m):
+            memcpy(row(self.few_H, i), row(H[0], self.chosen[i]), H.columns * sizeof(double))
+            for j in range(m):
+                row(self.few_R, i)[j] = row(R[0], self.chosen[i])[self.chosen[j]]
+        H[0] = view(self.few_H.data, m, H.columns, self.few_H.down)
+        R[0] = view(self.few_R.data, m, m, self.few_R.down)
 
     cdef bint prepare_gain(self, Matrix H, Matrix R, double tolerance) nogil:
         """Factorise S = H P H' + R and put H P in Kt. Say whether S is positive definite."""
@@ -172,14 +181,23 @@ cdef class Workspace:
 
     cdef Outcome smooth(self, Matrix F, Matrix Q, const double* offset, double* x, Matrix P) nogil:
         """Smooth the filtered belief, given the smoothed x and P of the step after it."""
-        cdef Py_ssize_t i, j, n = F.rows
-        resize(&self.R, n, n)
+        cdef Py_ssize_t i, j, k, m = F.rows
+        for i in range(m):
+            self.chosen[i] = i
+        if not self.prepare_gain(F, Q, CLEARLY_INDEPENDENT):
+            for i in range(m):
+                self.vector[i] = DEPENDENT_PREDICTED * row(self.S, i)[i] + TINY
+                self.vector[i] += DEPENDENT_SMOOTHED * row(P, i)[i]
+            m = choose_independent(self.S, self.vector, self.chosen)
+            self.narrow(m, &F, &Q)
+            self.prepare_gain(F, Q, 0)
+        resize(&self.R, m, m)
         apply(&F, self.x, self.y)
-        for i in range(n):
-            self.y[i] = x[i] - (self.y[i] + offset[i])
-            for j in range(n):
-                row(self.R, i)[j] = row(Q, i)[j] + row(P, i)[j]
-        self.prepare_gain(F, Q, DEPENDENT_STATE)
+        for i in range(m):
+            k = self.chosen[i]
+            self.y[i] = x[k] - (self.y[i] + offset[k])
+            for j in range(m):
+                row(self.R, i)[j] = row(Q, i)[j] + row(P, k)[self.chosen[j]]
         return self.correct(F, self.R)
 
     cdef inline Outcome outcome(self) nogil:

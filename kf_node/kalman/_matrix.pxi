@@ -135,3 +135,27 @@ cdef void solve(const Factors* f, Matrix X) nogil:
         subtract_rows(row(f.L, i), i, &X, 0, i, 1)
     for i in range(X.rows - 1, -1, -1):
         subtract_rows(row(f.U, i) + i + 1, X.rows - i - 1, &X, i + 1, i, f.reciprocals[i])
+
+
+cdef Py_ssize_t choose_independent(Matrix C, const double* floors, Py_ssize_t* order) nogil:
+    """Count the components of C whose variance, given those before them, is above their floor.
+
+    Takes the clearest first, which keeps rounding from growing. Permutes `order` and ruins C.
+    """
+    cdef Py_ssize_t count, i, k, best
+    cdef double margin, best_margin, weight
+    for count in range(C.rows):
+        best, best_margin = -1, 1
+        for i in range(count, C.rows):
+            margin = row(C, order[i])[order[i]] / floors[order[i]]
+            if margin > best_margin:
+                best, best_margin = i, margin
+        if best < 0:
+            return count
+        k = order[best]
+        order[best], order[count] = order[count], k
+        for i in range(count + 1, C.rows):
+            weight = row(C, k)[order[i]] / row(C, k)[k]
+            if weight != 0:
+                subtract_rows(&weight, 1, &C, k, order[i], 1)
+    return C.rows

@@ -148,7 +148,7 @@ def run_backward(x: Array, P: Array, F: Array, Q: Array, offset: Array) -> None:
         Fk, Qk = _at(F, k + 1), _at(Q, k + 1)
         with _step(k):
             x_ahead, P_ahead = _predict(x[k], P[k], Fk, Qk, _at(offset, k + 1))
-            C = _solve_semidefinite(P_ahead, Fk @ P[k]).T
+            C = _smoother_gain(P[k] @ Fk.T, P_ahead, P[k + 1])
             x[k] += C @ (x[k + 1] - x_ahead)
             P[k] = _joseph(P[k], C, Fk, Qk + P[k + 1])
             _require_finite(x[k], P[k])
@@ -188,13 +188,17 @@ def _update(
     return x, P, K, nis, log_likelihood
 
 
-def _solve_semidefinite(C: Array, right: Array) -> Array:
-    """Solve C X = right where C may be singular. Scaling keeps a small variance from seeming so."""
-    uncertain = C.diagonal() > tolerances.TINY
-    scale: Array = np.where(uncertain, C.diagonal() ** -0.5, 0)[:, np.newaxis]
-    correlation = scale * C * scale.T
-    X = np.linalg.lstsq(correlation, scale * right, rcond=tolerances.DEPENDENT_STATE)[0]
-    return np.asarray(scale * X, dtype=np.float64)
+def _smoother_gain(cross: Array, predicted: Array, smoothed: Array) -> Array:
+    """Solve C predicted = cross, ignoring directions whose predicted variance is only rounding."""
+    floors = (
+        tolerances.DEPENDENT_PREDICTED * predicted.diagonal()
+        + tolerances.DEPENDENT_SMOOTHED * smoothed.diagonal()
+    )
+    scale = np.where(floors > tolerances.TINY, floors**-0.5, 0)[:, np.newaxis]
+    variances, directions = np.linalg.eigh(scale * predicted * scale.T)
+    kept = scale * directions[:, variances > 1]
+    C: Array = cross @ kept / variances[variances > 1] @ kept.T
+    return C
 
 
 def _weigh(P: Array, H: Array, R: Array, y: Array) -> tuple[Array, float, float]:

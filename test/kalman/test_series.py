@@ -63,6 +63,13 @@ def test_smoother_copes_without_process_noise(seed, rank):
     assert_smoother_equals_batch(problem)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_smoother_copes_when_a_noiseless_state_collapses_onto_fewer_dimensions(seed):
+    problem = random_problem(seed, steps=12, n=6)
+    problem["Q"] *= 0
+    assert_smoother_equals_batch(problem, 1e-4)
+
+
 def test_reset_by_a_zero_row_and_huge_noise_splits_the_series():
     z = np.random.default_rng(0).normal(size=10) + np.repeat([0, 1000], 5)
     F, Q = np.ones(10), np.zeros(10)
