@@ -46,7 +46,7 @@ cdef int try_sequence(value, Py_ssize_t count, double* out) except -1:
         if PyFloat_Check(<object>items[i]):
             out[i] = PyFloat_AS_DOUBLE(<object>items[i])
         elif PyLong_CheckExact(<object>items[i]):
-            out[i] = <double><object>items[i]
+            out[i] = PyLong_AsDouble(<object>items[i])
         else:
             return False
     return True

@@ -101,12 +101,14 @@ cdef extern from *:
         Py_ssize_t target, double scale)
     {
         const kf_matrix M = *matrix;
-        for (Py_ssize_t j = 0; j < M.columns; j += KF_LANE) {
-            kf_lane sum = KF_AT(M, target, j);
-            for (Py_ssize_t k = 0; k < count; k++)
-                if (kf_magnitude(weights + k)) sum -= weights[k] * KF_AT(M, first + k, j);
-            KF_AT(M, target, j) = scale * sum;
+        for (Py_ssize_t k = 0; k < count; k++) {
+            const double weight = weights[k];
+            if (weight == 0) continue;
+            for (Py_ssize_t j = 0; j < M.columns; j += KF_LANE)
+                KF_AT(M, target, j) -= weight * KF_AT(M, first + k, j);
         }
+        if (scale == 1) return;
+        for (Py_ssize_t j = 0; j < M.columns; j += KF_LANE) KF_AT(M, target, j) *= scale;
     }
 
     KF_LOOP void kf_apply(const kf_matrix *matrix, const double *x, double *out)
