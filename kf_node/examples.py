@@ -1,5 +1,6 @@
 """Where the example configs are, however the package was installed."""
 
+import os
 from pathlib import Path
 
 from kf_node.errors import UserError
@@ -19,3 +20,11 @@ def examples_folder() -> Path:
         f"The example configs are missing: no share/kf_node/config above {package}. "
         "Install kf_node again."
     )
+
+
+def find_config(path: Path) -> Path:
+    """Return the path itself, unless it is no file and is the bare name of an example."""
+    if len(path.parts) != 1 or path.suffix or os.path.isfile(path):  # noqa: PTH113 - never raises
+        return path
+    examples = {example.stem: example for example in examples_folder().glob("*.yaml")}
+    return examples.get(path.name, path)
