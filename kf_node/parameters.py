@@ -90,7 +90,7 @@ def build(kind: type[T], values: Any, **ready: Any) -> T:
             known = [*fields, *ready]
             hint = suggestion(name, known) or f" The keys here are {', '.join(known)}."
             raise ParameterError(name, f"unknown key.{hint}")
-        if value is not None:
+        if value is not None and not (value == "" and fields[name].default is None):
             with ParameterError.under(name):
                 arguments[name] = _field_value(kind, fields[name], value)
     for name, field in fields.items():
