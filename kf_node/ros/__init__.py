@@ -1,0 +1,1 @@
+"""The live node. No other package imports rclpy."""

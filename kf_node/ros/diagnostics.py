@@ -1,0 +1,74 @@
+"""The estimator's health, on /diagnostics (REP 107) and in the log."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+
+from kf_node.fusion.status import ERROR, OK, WARN, Finding, Health
+from kf_node.state import SECOND
+
+_GRACE = 2 * SECOND  # every node waits for its first readings; that is no news until it lasts
+_FIRST_REPEAT, _SLOWEST_REPEAT = 10 * SECOND, 300 * SECOND
+
+
+class Diagnostics:
+    """A remark is logged once. A problem is logged at once, and ever more rarely while it lasts."""
+
+    def __init__(self, node: Any) -> None:
+        self._node = node
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._started = time.monotonic_ns()
+        # (source, kind, level) -> when it was last logged, and how long until it may be again
+        self._logged: dict[tuple[str, str, int], tuple[int, int]] = {}
+
+    def report(self, healths: list[Health], stamp: int) -> None:
+        """Log what is new, and publish everything."""
+        for health in healths:
+            for finding in health.findings:
+                if self._is_news(health.name, finding):
+                    self._log(finding.level, f"{health.name}: {finding.text}")
+        if self._publisher.get_subscription_count():
+            array = DiagnosticArray(status=[self._status(health) for health in healths])
+            array.header.stamp.sec, array.header.stamp.nanosec = divmod(stamp, SECOND)
+            self._publisher.publish(array)
+
+    def _is_news(self, source: str, finding: Finding) -> bool:
+        key, now = (source, finding.kind, finding.level), time.monotonic_ns()
+        if finding.kind == "waiting" and now - self._started < _GRACE:
+            return False
+        if key not in self._logged:
+            self._logged[key] = now, _FIRST_REPEAT
+            return True
+        last, pause = self._logged[key]
+        if finding.level == OK or now - last < pause:
+            return False
+        has_lasted = now - last < pause + _GRACE
+        self._logged[key] = now, min(2 * pause, _SLOWEST_REPEAT) if has_lasted else _FIRST_REPEAT
+        return True
+
+    def _log(self, level: int, text: str) -> None:
+        # rclpy allows each line of source only one severity.
+        logger = self._node.get_logger()
+        if level == ERROR:
+            logger.error(text)
+        elif level == WARN:
+            logger.warning(text)
+        else:
+            logger.info(text)
+
+    def _status(self, health: Health) -> Any:
+        problems = [finding.text for finding in health.findings if finding.level != OK]
+        remarks = [("note", finding.text) for finding in health.findings if finding.level == OK]
+        return DiagnosticStatus(
+            level=bytes([health.level]),
+            name=f"{self._node.get_fully_qualified_name().lstrip('/')}: {health.name}",
+            message=" ".join(problems) or "OK",
+            hardware_id=self._node.get_fully_qualified_name(),
+            values=[
+                KeyValue(key=key, value=f"{value:.4g}" if isinstance(value, float) else str(value))
+                for key, value in (*health.values.items(), *remarks)
+            ],
+        )

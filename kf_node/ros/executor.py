@@ -1,0 +1,71 @@
+"""How the node waits for messages and takes them, on rclpy's public interface alone."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.qos import QoSProfile
+
+from kf_node.state import SECOND
+
+Arrival = tuple[int, bytes]  # when it came, on the system clock or else 0, and the message
+_LONGEST_SPIN = SECOND // 10
+
+
+class Inlet:
+    """A raw subscription. `take()` returns what is waiting, oldest first."""
+
+    def __init__(self, subscription: Any, take: Callable[[], list[Arrival]]) -> None:
+        self.subscription = subscription
+        self.take = take
+
+
+class StockExecutor:
+    """Works on any release of rclpy, at about three times the CPU of `LeanExecutor`."""
+
+    def __init__(self, node: Any) -> None:
+        self._node = node
+        self._executor = SingleThreadedExecutor()
+        self._executor.add_node(node)
+        self._count = 0
+        self._is_full = False
+
+    def subscribe(self, kind: type, topic: str, qos: QoSProfile, *, wakes: bool) -> Inlet:
+        """Open a topic. Only one that `wakes` is sure to end a wait."""
+        waiting: deque[Arrival] = deque(maxlen=qos.depth)
+
+        def keep(data: bytes) -> None:
+            waiting.append((time.time_ns(), data))
+            self._count += 1
+            self._is_full |= wakes and len(waiting) == qos.depth
+
+        def take() -> list[Arrival]:
+            return [waiting.popleft() for _ in range(len(waiting))]
+
+        return Inlet(self._node.create_subscription(kind, topic, keep, qos, raw=True), take)
+
+    def unsubscribe(self, inlet: Inlet) -> None:
+        """Close a topic."""
+        self._node.destroy_subscription(inlet.subscription)
+
+    def wait(self, timeout: int) -> None:
+        """Return when there are messages to take, or after `timeout` ns."""
+        self._is_full = False
+        self._executor.spin_once(timeout / SECOND)
+        deadline, idle = time.monotonic_ns() + _LONGEST_SPIN, 0
+        # One spin without work only ends a pass over the subscriptions; two mean that none is left.
+        while idle < 2 and not self._is_full and time.monotonic_ns() < deadline:
+            before = self._count
+            self._executor.spin_once(0)
+            idle = idle + 1 if self._count == before else 0
+
+    def serve(self) -> None:
+        """Answer the service requests that are waiting. Here `wait` has done so already."""
+
+    def sender(self, publisher: Any) -> tuple[Callable[[bytes], None], Callable[[], int]]:
+        """Return functions that publish bytes and count the subscribers."""
+        return publisher.publish, publisher.get_subscription_count

@@ -1,0 +1,221 @@
+"""The sensors' topics: finds each one's type, and says what is wrong with its wiring."""
+
+from __future__ import annotations
+
+import importlib
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.serialization import deserialize_message
+
+from kf_node.errors import ParameterError, UserError, suggestion
+from kf_node.fusion.estimator import Estimator
+from kf_node.fusion.settings import CONTROL
+from kf_node.fusion.status import ERROR, OK, WARN
+from kf_node.ros.clock import Clock
+from kf_node.ros.executor import Inlet
+from kf_node.ros.internals import Executor
+from kf_node.sensors.source import Source
+from kf_node.state import SECOND
+
+Delivery = tuple[int, Callable[[bytes, int], None], bytes]  # arrival, who takes it, the message
+_DISCOVERY = 2 * SECOND  # how long a running publisher may take to show in the graph
+
+
+def message_class(name: str) -> type:
+    """Return the class of a type such as "nav_msgs/msg/Odometry"."""
+    package, *_, short_name = name.split("/")
+    try:
+        kind: type = getattr(importlib.import_module(f"{package}.msg"), short_name)
+    except (ImportError, AttributeError):
+        raise UserError(f"{name} is not installed. Build and source {package}.") from None
+    return kind
+
+
+def deserialize(data: bytes, message_type: str) -> Any:
+    """Return ROS's own object for a serialised message."""
+    return deserialize_message(data, message_class(message_type))
+
+
+class Topic:
+    """One subscription, shared by every source that reads it."""
+
+    def __init__(self, name: str, sources: dict[str, Source]) -> None:
+        self.name, self.sources = name, sources
+        self.is_reliable = any(source.reliability == "reliable" for source in sources.values())
+        self.queue_size = max(source.queue_size for source in sources.values())
+        self.message_type = ""
+        self.publishers: list[Any] = []
+        self.is_heard = False  # since the last review
+        self.overflows = 0  # likewise
+
+    @property
+    def qos(self) -> QoSProfile:
+        """One place more than the queue's size, so that a full queue means a loss."""
+        policy = ReliabilityPolicy.RELIABLE if self.is_reliable else ReliabilityPolicy.BEST_EFFORT
+        return QoSProfile(depth=self.queue_size + 1, reliability=policy)
+
+    def readers_of(self, message_type: str) -> list[str]:
+        """Return the sources that can read a type."""
+        return [key for key, s in self.sources.items() if message_type in s.accepted_messages]
+
+    def best_type(self) -> str:
+        """Return the type to subscribe to. Until a publisher shows, the usual one is a guess."""
+        offered = [p.topic_type for p in self.publishers if self.readers_of(p.topic_type)]
+        if offered and self.message_type not in offered:
+            return str(max(offered, key=lambda offer: len(self.readers_of(offer))))
+        return self.message_type or next(iter(self.sources.values())).accepted_messages[0]
+
+    def fault(self, key: str) -> str:
+        """Return why a source cannot hear one of the publishers, if it cannot."""
+        accepted = self.sources[key].accepted_messages
+        for publisher in self.publishers:
+            offer, who = publisher.topic_type, publisher.node_name
+            if offer not in accepted:
+                return (
+                    f"{self.name} carries {offer}, and this reads {', '.join(accepted)}. "
+                    "Change its `topic`, `type` or `message`."
+                )
+            if offer != self.message_type:
+                return (
+                    f"{self.name} carries both {self.message_type} and {offer}, and only the "
+                    f"first is read. Give the messages of {who} a topic of their own."
+                )
+            is_lossy = publisher.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT
+            if self.is_reliable and is_lossy:
+                return (
+                    f"incompatible QoS: {who} publishes {self.name} best-effort, and the "
+                    "subscription is reliable. Set `reliability: best_effort`."
+                )
+        return ""
+
+
+class Inputs:
+    """Feeds the estimator. `on_update(stamp)` is told of each reading that a sensor supplies."""
+
+    def __init__(self, node: Any, executor: Executor, estimator: Estimator, clock: Clock) -> None:
+        self._node, self._executor, self._estimator, self._clock = node, executor, estimator, clock
+        self.on_update: Callable[[int], None] | None = None
+        by_name: dict[str, dict[str, Source]] = {}
+        for key, source in estimator.settings.sources.items():
+            if not source.accepted_messages:
+                raise ParameterError(f"{key}.type", "its class must list its `messages`.")
+            by_name.setdefault(node.resolve_topic_name(source.topic), {})[key] = source
+        self._topics = [Topic(name, sources) for name, sources in by_name.items()]
+        self._open: dict[Topic, tuple[Inlet, Callable[[bytes, int], None]]] = {}
+        self._opened = 0
+        self._early: deque[Delivery] = deque(maxlen=sum(t.queue_size for t in self._topics))
+
+    def open(self) -> None:
+        """Subscribe, if that is not done yet."""
+        if not self._open:
+            self._opened = time.monotonic_ns()
+            for topic in self._topics:
+                self._survey(topic)
+
+    def close(self) -> None:
+        """Unsubscribe."""
+        for inlet, _ in self._open.values():
+            self._executor.unsubscribe(inlet)
+        self._open.clear()
+        self._early.clear()
+
+    def take(self) -> list[Delivery]:
+        """Return every message that is waiting."""
+        deliveries: list[Delivery] = []
+        for topic, (inlet, receive) in self._open.items():
+            if taken := inlet.take():
+                topic.is_heard = True
+                topic.overflows += len(taken) > topic.queue_size
+                deliveries += [(arrival, receive, data) for arrival, data in taken]
+        return deliveries
+
+    def _receiver(self, message_type: str, keys: list[str]) -> Callable[[bytes, int], None]:
+        estimator, clock = self._estimator, self._clock
+
+        def receive(data: bytes, arrival: int) -> None:
+            receipt = clock.receipt(arrival)
+            if receipt is None:
+                self._early.append((arrival, receive, data))
+                return
+            updated = None
+            for key in keys:
+                stamp = estimator.receive(key, message_type, data, receipt)
+                if stamp is not None and key != CONTROL:
+                    updated = stamp
+            if self.on_update and updated is not None:
+                self.on_update(updated)
+
+        return receive
+
+    def release_early(self) -> None:
+        """Deliver what came before the first /clock, now that there is a time to give it."""
+        for _ in range(len(self._early)):
+            arrival, receive, data = self._early.popleft()
+            receive(data, arrival)
+
+    def follow_graph(self) -> None:
+        """Notice publishers that come and go. Cheap enough to call many times a second."""
+        for topic in list(self._open):
+            if self._node.count_publishers(topic.name) != len(topic.publishers):
+                self._survey(topic)
+
+    def _survey(self, topic: Topic) -> None:
+        # The graph is asked by a name that it will remap, so by the one that the user gave.
+        given_name = next(iter(topic.sources.values())).topic
+        topic.publishers = self._node.get_publishers_info_by_topic(given_name)
+        message_type = topic.best_type()
+        if topic in self._open:
+            if message_type == topic.message_type:
+                return
+            self._executor.unsubscribe(self._open.pop(topic)[0])
+        topic.message_type = message_type
+        kind = message_class(message_type)
+        inlet = self._executor.subscribe(kind, given_name, topic.qos, wakes=True)
+        self._open[topic] = inlet, self._receiver(message_type, topic.readers_of(message_type))
+
+    def review(self, now: int) -> None:
+        """Say what is wrong with the wiring, and where messages are being shed."""
+        for topic in list(self._open):
+            if not topic.is_heard:
+                self._survey(topic)
+            for key in topic.sources:
+                self._review_source(topic, key, now)
+            topic.is_heard, topic.overflows = False, 0
+
+    def _review_source(self, topic: Topic, key: str, now: int) -> None:
+        status = self._estimator.monitor.statuses[key]
+        status.retract("wiring")
+        if not self._estimator.settings.sources[key].enabled:
+            return
+        if fault := topic.fault(key):
+            is_fed = topic.is_heard and key in topic.readers_of(topic.message_type)
+            status.say("wiring", fault, WARN if is_fed else ERROR, now)
+        elif not topic.publishers and time.monotonic_ns() - self._opened > _DISCOVERY:
+            # Commands come and go with whoever is driving.
+            level = OK if key == CONTROL else ERROR
+            status.say("wiring", f"{topic.name} has no publisher.{self._hint(topic)}", level, now)
+        if topic.overflows:
+            text = (
+                f"overloaded: {topic.name} comes faster than it is filtered, so messages "
+                f"are shed. Lower its rate; for bursts, raise `queue_size` ({topic.queue_size})."
+            )
+            status.say("overload", text, WARN, now)
+
+    def _hint(self, topic: Topic) -> str:
+        published = {
+            name: types
+            for name, types in self._node.get_topic_names_and_types()
+            if not any(own.topic_name == name for own in self._node.publishers)
+            and self._node.count_publishers(name)
+        }
+        fitting = [name for name, types in published.items() if any(map(topic.readers_of, types))]
+        if hint := suggestion(topic.name, fitting):
+            return hint
+        if fitting:
+            return f" These have a type that fits: {', '.join(sorted(fitting)[:5])}."
+        namesakes = [name for name in published if topic.name.rpartition("/")[2] in name]
+        return suggestion(topic.name, namesakes) or " Start its driver, or check `topic`."

@@ -1,0 +1,124 @@
+"""Publishes an estimate on whichever topics have subscribers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kf_node.fusion.estimate import Estimate, Floats
+from kf_node.fusion.estimator import Estimator
+from kf_node.geometry import rotations
+from kf_node.messages import ENCODERS, Fix, Motion, Numbers, encode_state
+from kf_node.ros.drawing import Markers, Trail
+from kf_node.ros.inputs import message_class
+from kf_node.ros.internals import Executor
+from kf_node.ros.transforms import Transforms
+from kf_node.sensors.gnss import Gnss
+from kf_node.state import SECOND
+
+_DEPTH = 100
+_GREATEST_LEAD = SECOND // 2
+_FIX, _COVARIANCE_KNOWN = 0, 3  # NavSatStatus and NavSatFix
+
+_ODOMETRY = "nav_msgs/msg/Odometry"
+_POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
+_TWIST = "geometry_msgs/msg/TwistWithCovarianceStamped"
+_ACCEL = "geometry_msgs/msg/AccelWithCovarianceStamped"
+_NAV_SAT_FIX = "sensor_msgs/msg/NavSatFix"
+
+Pose = tuple[Floats, Floats]  # and its covariance
+Encoder = Callable[[Estimate, Pose], bytes | None]
+
+
+class Outputs:
+    """Stamps only ever rise, except across a reset."""
+
+    def __init__(
+        self, node: Any, executor: Executor, estimator: Estimator, transforms: Transforms
+    ) -> None:
+        self._node, self._executor = node, executor
+        self._estimator, self._transforms = estimator, transforms
+        self._world, self._base = estimator.settings.world_frame, estimator.settings.base_frame
+        self._topics: list[tuple[Callable[[bytes], None], Callable[[], int], Encoder]] = []
+        self._last_stamp, self._may_go_back = -1, False
+        self._trail, self._markers = Trail(self._world), Markers(estimator)
+        estimator.on_reset = self._on_reset
+
+        self._advertise("odometry/filtered", _ODOMETRY, self._odometry)
+        self._advertise("~/state", "std_msgs/msg/Float64MultiArray", self._state)
+        self._advertise("~/pose", _POSE, self._pose)
+        self._advertise("~/twist", _TWIST, self._twist)
+        self._advertise("~/accel", _ACCEL, self._accel)
+        self._advertise("accel/filtered", _ACCEL, self._accel)
+        settings = estimator.settings
+        if settings.datum or any(isinstance(s, Gnss) for s in settings.sensors.values()):
+            self._advertise("gps/filtered", _NAV_SAT_FIX, self._fix)
+        self._advertise("~/path", "nav_msgs/msg/Path", self._trail.draw)
+        self._advertise("~/markers", "visualization_msgs/msg/MarkerArray", self._markers.draw)
+
+    def _advertise(self, topic: str, message_type: str, encoder: Encoder) -> None:
+        publisher = self._node.create_publisher(message_class(message_type), topic, _DEPTH)
+        self._topics.append((*self._executor.sender(publisher), encoder))
+
+    def _on_reset(self) -> None:
+        self._may_go_back = True
+        self._trail.clear()
+        self._markers.clear()
+
+    def publish_present(self, clock: int) -> None:
+        """Publish the estimate for now."""
+        self._publish(self._estimator.now(clock))
+
+    def publish_update(self, stamp: int, clock: int) -> None:
+        """Publish the estimate at a reading's stamp, or for now if that stamp is out of turn."""
+        now = self._estimator.now(clock)
+        self._publish(stamp if self._is_new(stamp) and stamp < now + _GREATEST_LEAD else now)
+
+    def _is_new(self, stamp: int) -> bool:
+        return stamp > self._last_stamp or (self._may_go_back and stamp != self._last_stamp)
+
+    def _publish(self, stamp: int) -> None:
+        if not self._is_new(stamp):
+            return
+        estimate = self._estimator.estimate(stamp) or self._estimator.prior(stamp)
+        if estimate is None:
+            return
+        self._last_stamp, self._may_go_back = stamp, False
+        pose = estimate.pose()
+        for send, subscribers, encoder in self._topics:
+            if subscribers() and (data := encoder(estimate, pose)):
+                send(data)
+        self._transforms.publish(stamp, pose[0])
+
+    def _odometry(self, estimate: Estimate, pose: Pose) -> bytes:
+        motion = Motion(estimate.stamp, self._world, self._base, *pose, *estimate.twist())
+        return ENCODERS[_ODOMETRY](motion)
+
+    def _pose(self, estimate: Estimate, pose: Pose) -> bytes:
+        return ENCODERS[_POSE](Motion(estimate.stamp, self._world, "", *pose))
+
+    def _twist(self, estimate: Estimate, pose: Pose) -> bytes:
+        motion = Motion(estimate.stamp, self._base, "", None, None, *estimate.twist())
+        return ENCODERS[_TWIST](motion)
+
+    def _accel(self, estimate: Estimate, pose: Pose) -> bytes:
+        return ENCODERS[_ACCEL](Numbers(estimate.stamp, self._base, *estimate.accel()))
+
+    @staticmethod
+    def _state(estimate: Estimate, pose: Pose) -> bytes:
+        return encode_state(estimate.stamp, estimate.names, estimate.x, estimate.P)
+
+    def _fix(self, estimate: Estimate, pose: Pose) -> bytes | None:
+        plane = self._estimator.site.plane
+        if plane is None:
+            return None
+        latitude, longitude, altitude = plane.to_geodetic(pose[0][:3])
+        if "pz" not in estimate.names:
+            altitude = plane.datum[2]
+        turn = np.array(rotations.matrix(rotations.about_z(plane.yaw)))
+        east_north_up = turn @ np.reshape(pose[1], (6, 6))[:3, :3] @ turn.T
+        place = latitude, longitude, altitude, tuple(east_north_up.ravel().tolist())
+        fix = Fix(estimate.stamp, self._base, _FIX, *place, _COVARIANCE_KNOWN)
+        return ENCODERS[_NAV_SAT_FIX](fix)

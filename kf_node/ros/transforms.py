@@ -1,0 +1,180 @@
+"""TF in and out: tells the estimator where frames are, and publishes ours as REP 105 asks."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from typing import Any
+
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from tf2_msgs.msg import TFMessage
+
+from kf_node.errors import ParameterError
+from kf_node.fusion.estimator import Estimator
+from kf_node.fusion.status import WARN, duration
+from kf_node.geometry.pose import Pose
+from kf_node.messages import DECODERS, ENCODERS, MalformedMessage, Transform
+from kf_node.ros.internals import Executor
+from kf_node.state import SECOND
+
+_DEPTH = 100
+_SAMPLE = 20  # how many of the newest messages are read when /tf is only sampled
+_DISCOVERY = SECOND  # to find the other publishers of /tf
+_LISTENING = SECOND // 2  # to hear what they publish, once data flows
+_LAPSE = 3 * SECOND  # after which a silent publisher is taken to have gone
+_decode, _encode = DECODERS["tf2_msgs/msg/TFMessage"], ENCODERS["tf2_msgs/msg/TFMessage"]
+
+
+class Transforms:
+    """The estimator's frames hold only what others publish, so they also show who owns what."""
+
+    def __init__(self, node: Any, executor: Executor, estimator: Estimator) -> None:
+        self._node, self._estimator = node, estimator
+        self._settings = settings = estimator.settings
+        self._frames = estimator.site.frames
+        self._publishes = settings.publish_tf and estimator.filter.view.has_position
+        if self._publishes and settings.tf_child == "odom" and not self._has_odom_frame:
+            raise ParameterError("tf_child", "`odom` needs another world_frame, such as map.")
+        latched = QoSProfile(depth=_DEPTH, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+        lossy = QoSProfile(depth=_DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT)
+        self._static = executor.subscribe(TFMessage, "/tf_static", latched, wakes=False)
+        self._moving = executor.subscribe(TFMessage, "/tf", lossy, wakes=False)
+        if self._publishes:
+            self._send, _ = executor.sender(node.create_publisher(TFMessage, "/tf", _DEPTH))
+        self._sent: deque[bytes] = deque(maxlen=2 * _DEPTH)
+        self._heard: dict[str, int] = {}  # frame -> when a moving transform last placed it
+        self._started = time.monotonic_ns()
+        self._first_pose: int | None = None
+        self._is_listening = self._publishes and settings.tf_child == "auto"
+        self._child, self._is_contested, self._is_moving = settings.base_frame, False, False
+        self._choose_child()
+
+    @property
+    def _has_odom_frame(self) -> bool:
+        return self._settings.world_frame != self._settings.odom_frame
+
+    def take(self) -> None:
+        """Learn what the next readings and the next output may need."""
+        if static := self._static.take():
+            self._learn([data for _, data in static], static=True)
+        if self._is_moving or self._is_listening or self._estimator.site.needs_moving_frames:
+            self._learn(self._from_others(), static=False)
+
+    def sample(self) -> None:
+        """Learn enough of /tf to know who publishes what."""
+        self.take()
+        self._learn(self._from_others()[-_SAMPLE:], static=False)
+
+    def _from_others(self) -> list[bytes]:
+        others = []
+        for _, data in self._moving.take():
+            if data in self._sent:
+                self._sent.remove(data)  # a second copy would be a twin's
+            else:
+                others.append(data)
+        return others
+
+    def _learn(self, messages: list[bytes], *, static: bool) -> None:
+        if not messages:
+            return
+        now = time.monotonic_ns()
+        for data in messages:
+            try:
+                transforms = _decode(data)
+            except MalformedMessage:
+                continue
+            self._estimator.learn_transforms(transforms, static=static)
+            for transform in transforms:
+                if static:
+                    self._heard.pop(transform.child_frame, None)
+                else:
+                    self._heard[transform.child_frame] = now
+        self._choose_child()
+
+    def _choose_child(self) -> None:
+        """A frame has one parent, so ours goes above whatever the base already hangs from."""
+        settings, frames = self._settings, self._frames
+        child = settings.odom_frame if settings.tf_child == "odom" else settings.base_frame
+        while child != settings.odom_frame and (parent := frames.parent(child)):
+            is_mount = child not in self._heard and parent != settings.odom_frame
+            if parent == settings.world_frame or (settings.tf_child == "base" and not is_mount):
+                break
+            if parent != settings.odom_frame and frames.is_static(parent, settings.world_frame):
+                break
+            child = parent
+        self._child = child
+        self._is_contested = frames.parent(child) is not None
+        self._is_moving = self._publishes and not frames.is_static(child, settings.base_frame)
+
+    def publish(self, stamp: int, pose: tuple[float, ...]) -> None:
+        """Publish the transform that puts the base at a pose."""
+        settings = self._settings
+        if not self._publishes or (self._is_listening and self._listens_on()):
+            return
+        if self._is_contested and settings.tf_child == "auto":
+            return
+        x, y, z, qx, qy, qz, qw = pose
+        placed = Pose((x, y, z), (qx, qy, qz, qw))
+        if self._child != settings.base_frame:
+            child_in_base = self._frames.lookup(settings.base_frame, self._child, stamp)
+            if child_in_base is None:
+                return
+            placed = placed.compose(child_in_base)
+        stamp += round(settings.tf_time_offset * SECOND)
+        data = _encode([Transform(stamp, settings.world_frame, self._child, *placed)])
+        self._sent.append(data)
+        self._send(data)
+
+    def _listens_on(self) -> bool:
+        """Whether it is still too early to tell that nobody else owns the base frame."""
+        now = time.monotonic_ns()
+        self._first_pose = self._first_pose or now
+        is_alone = self._node.count_publishers(self._node.resolve_topic_name("/tf")) <= 1
+        is_sure = now - self._started > _DISCOVERY and (
+            is_alone or now - self._first_pose > _LISTENING
+        )
+        self._is_listening = not (is_sure or self._child == self._settings.odom_frame)
+        return self._is_listening
+
+    def review(self, now: int) -> None:
+        """Say what keeps our transform from being right."""
+        status = self._estimator.monitor.filter
+        status.retract("tf rival")
+        status.retract("tf odom")
+        if not self._publishes:
+            return
+        if self._is_contested and self._silence(self._child) > _LAPSE:
+            self._frames.remove(self._child)
+            self._choose_child()
+        if self._is_contested:
+            status.say("tf rival", self._about_rival(), WARN, now)
+        if self._is_moving and (problem := self._about_odometry()):
+            status.say("tf odom", problem, WARN, now)
+
+    def _silence(self, frame: str) -> int:
+        now = time.monotonic_ns()
+        return now - self._heard.get(frame, now)
+
+    def _about_rival(self) -> str:
+        is_yielding = self._settings.tf_child == "auto"
+        effect = "this node leaves TF to it" if is_yielding else "the two fight"
+        return (
+            f"another node publishes the transform from {self._frames.parent(self._child)} to "
+            f"{self._child}, so {effect}. Turn that one off, or set `publish_tf: false` here."
+        )
+
+    def _about_odometry(self) -> str:
+        world, base, child = self._settings.world_frame, self._settings.base_frame, self._child
+        if self._frames.lookup(child, base, 0) is None:
+            if time.monotonic_ns() - self._started < _LAPSE:
+                return ""
+            return (
+                f"no transform from {child} to {base}, so {world} to {child} cannot be published. "
+                "Start the odometry that publishes it, or set `tf_child: base`."
+            )
+        silence, frame = 0, base
+        while frame != child and (parent := self._frames.parent(frame)):
+            silence, frame = max(silence, self._silence(frame)), parent
+        if silence < _LAPSE:
+            return ""
+        return f"{child} to {base} has not come for {duration(silence)}. Check its publisher."
