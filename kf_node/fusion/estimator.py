@@ -41,6 +41,7 @@ class Estimator:
         self.site = site_of(settings)
         self.monitor = Monitor(list(settings.sources))
         self.is_paused = False
+        self.resets = 0  # counts them, the start included
         # Told of each reading as it is first fused, and of each reset.
         self.on_reading: Callable[[Reading, list[Outcome]], None] | None = None
         self.on_reset: Callable[[], None] | None = None
@@ -246,6 +247,7 @@ class Estimator:
         """Forget the belief and the history. The datum, TF and the counts stay."""
         self._history = History(self.filter.apply)
         self._newest, self._began = -NEVER, NEVER
+        self.resets += 1
         if self.on_reset:
             self.on_reset()
 
