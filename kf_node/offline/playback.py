@@ -4,77 +4,141 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from kf_node.errors import UserError, suggestion
 from kf_node.fusion.estimate import Estimate
 from kf_node.fusion.estimator import Estimator
 from kf_node.fusion.settings import Settings
-from kf_node.messages import DECODERS, MalformedMessage
+from kf_node.fusion.status import duration
+from kf_node.fusion.track import NEVER
+from kf_node.messages import DECODERS, MalformedMessage, Transform
 from kf_node.offline.bags import Bag
+from kf_node.offline.routing import TF_MESSAGE, Routing
 from kf_node.state import SECOND
 
-TF_MESSAGE = "tf2_msgs/msg/TFMessage"
-_LONGEST_SILENCE = 600 * SECOND  # after which rows stop until the next message
+Progress = Callable[[int], None]
+
+_LONGEST_SILENCE = 600 * SECOND  # a longer one gets no rows
+_MOST_SILENCES = 5  # that are noted one by one
 
 
 class Playback:
-    """One run of one config over one bag. `notes` holds what the user should be told."""
+    """One run of one config over one bag. `notes` holds what the user should be told.
 
-    def __init__(self, bag: Bag, settings: Settings) -> None:
+    Relative topics are looked for in `namespace`. Set `follows_tf` to have all of /tf reach the
+    estimator; otherwise it is decoded only while a sensor may need it.
+    """
+
+    def __init__(self, bag: Bag, settings: Settings, namespace: str = "/") -> None:
         self.bag = bag
         self.estimator = Estimator(settings, bag.deserialize)
-        self.notes: list[str] = []
-        self.routes: dict[str, list[str]] = {}  # topic -> the sources that read it
-        for key, source in settings.sources.items():
-            name = "/" + source.topic.lstrip("/")
-            topic = bag.topics.get(name)
-            if topic is None or not topic.count:
-                self.notes.append(f"{key}: {name} is not in the bag.{suggestion(name, bag.topics)}")
-            elif topic.message_type not in source.accepted_messages:
-                self.notes.append(f"{key}: {name} holds {topic.message_type}.")
-            else:
-                self.routes.setdefault(name, []).append(key)
-        if not self.routes:
-            raise UserError(f"{bag.path}: {' '.join(self.notes)}")
+        self.routing = Routing(bag, settings, namespace)
+        self.routes, self.notes = self.routing.routes, self.routing.notes
+        self.follows_tf = False
+        self._silences = 0
 
-    def run(self, progress: Callable[[int], None] | None = None) -> None:
+    def run(self, progress: Progress | None = None) -> None:
         """Feed the whole bag, for those who listen to `estimator.on_reading`."""
-        for _ in self._receipts(progress):
+        for _ in self._feed(progress):
             pass
 
-    def estimates(self, progress: Callable[[int], None] | None = None) -> Iterator[Estimate]:
-        """Yield the estimate at each tick, from only what had arrived by then."""
+    def estimates(self, progress: Progress | None = None) -> Iterator[Estimate]:
+        """Yield what the node would have published, each from only what had arrived by then.
+
+        The stamps increase strictly, except across a reset.
+        """
+        if self.estimator.settings.publish_on_update:
+            return self._on_updates(progress)
+        return self._on_ticks(progress)
+
+    def _on_ticks(self, progress: Progress | None) -> Iterator[Estimate]:
         estimator = self.estimator
         period = round(SECOND / estimator.settings.rate)
-        tick = None
-        for receipt in self._receipts(progress):
-            now = estimator.now(receipt)
-            if tick is None or abs(now - tick) > _LONGEST_SILENCE + period:
+        tick, resets, has_begun = 0, 0, False
+        for now in self._presents(progress):
+            if estimator.resets != resets:
+                resets, has_begun = estimator.resets, False
+            elif has_begun and now - tick > _LONGEST_SILENCE:
+                self._note_silence(tick, now)
+                has_begun = False
+            # Until there is a row, the sensors' clock may yet prove to be anywhere.
+            if not has_begun and not -period < now - tick <= _LONGEST_SILENCE:
                 tick = now + -now % period
             while tick < now:
                 if estimate := estimator.estimate(tick):
+                    has_begun = True
                     yield estimate
                 tick += period
+        # The newest readings get a row too.
         last = estimator.latest_stamp
-        while tick is not None and last is not None and tick < last + period:
-            if estimate := estimator.estimate(tick):
-                yield estimate
-            tick += period
+        if last is not None:
+            if not has_begun or estimator.resets != resets or last - tick > _LONGEST_SILENCE:
+                tick = last + -last % period
+            yield from filter(None, map(estimator.estimate, range(tick, last + period, period)))
 
-    def _receipts(self, progress: Callable[[int], None] | None) -> Iterator[int]:
-        """Yield each message's time of receipt just before feeding it."""
-        estimator, topics = self.estimator, self.bag.topics
-        transforms = [name for name in ("/tf", "/tf_static") if name in topics]
-        for topic, receipt, data in self.bag.messages([*self.routes, *transforms]):
-            if topic in transforms:
-                try:
-                    found = DECODERS[TF_MESSAGE](data)
-                except MalformedMessage:
-                    continue
-                estimator.learn_transforms(found, static=topic == "/tf_static")
-                continue
-            yield receipt
-            for key in self.routes[topic]:
-                estimator.receive(key, topics[topic].message_type, data, receipt)
-            if progress:
-                progress(receipt)
+    def _presents(self, progress: Progress | None) -> Iterator[int]:
+        """Yield the time on the sensors' clock as each message is about to be fed."""
+        return map(self.estimator.now, self._feed(progress))
+
+    def _on_updates(self, progress: Progress | None) -> Iterator[Estimate]:
+        estimator = self.estimator
+        shown, resets = -NEVER, 0
+        for _ in self._feed(progress):
+            if estimator.resets != resets:
+                shown, resets = -NEVER, estimator.resets
+            stamp = estimator.latest_stamp
+            if stamp is not None and stamp > shown and (estimate := estimator.estimate(stamp)):
+                shown = stamp
+                yield estimate
+
+    def _note_silence(self, start: int, end: int) -> None:
+        self._silences += 1
+        if self._silences <= _MOST_SILENCES:
+            more = " Further such gaps are not listed." * (self._silences == _MOST_SILENCES)
+            self.notes.append(
+                f"Nothing was read for {duration(end - start)} from t = {start / SECOND:.1f}, "
+                f"so the output has a gap there.{more}"
+            )
+
+    def _feed(self, progress: Progress | None) -> Iterator[int]:
+        """Yield each message's time of receipt just before feeding it, and then the bag's end."""
+        estimator, tf, tf_static = self.estimator, self.routing.tf, self.routing.tf_static
+        readers = {
+            topic: [(key, self.bag.topics[topic].message_type) for key in keys]
+            for topic, keys in self.routes.items()
+        }
+        self._learn_mounts()
+        for topic, receipt, data in self.bag.messages([*readers, *filter(None, (tf, tf_static))]):
+            if topic in readers:
+                yield receipt
+                for key, message_type in readers[topic]:
+                    estimator.receive(key, message_type, data, receipt)
+                if progress:
+                    progress(receipt)
+            elif topic == tf_static or self._needs_tf():
+                estimator.learn_transforms(_transforms(data), static=topic == tf_static)
+        estimator.now(self.bag.end)
         estimator.finish()
+        yield self.bag.end
+
+    def _learn_mounts(self) -> None:
+        """A recorder may discover /tf_static late, though the robot had it from the start."""
+        first: dict[str, Transform] = {}
+        previous = b""
+        for _, _, data in self.bag.messages(filter(None, [self.routing.tf_static])):
+            if data != previous:
+                first = {found.child_frame: found for found in _transforms(data)} | first
+            previous = data
+        self.estimator.learn_transforms(list(first.values()), static=True)
+
+    def _needs_tf(self) -> bool:
+        """Only a sensor's first usable reading shows whether /tf_static is enough for it."""
+        if self.follows_tf or self.estimator.site.needs_moving_frames:
+            return True
+        statuses = self.estimator.monitor.statuses
+        return not all(statuses[key].fused for keys in self.routes.values() for key in keys)
+
+
+def _transforms(data: bytes) -> list[Transform]:
+    try:
+        return list(DECODERS[TF_MESSAGE](data))
+    except MalformedMessage:
+        return []

@@ -18,6 +18,7 @@ def progress_bar(label: str, start: float, end: float) -> Iterator[Callable[[flo
         return
     from tqdm import tqdm
 
+    tqdm.monitor_interval = 0  # Its watchdog thread is of no use here, and makes forking unsafe.
     step = (end - start) / _STEPS
     due = start + step
     with tqdm(total=_STEPS, desc=label, bar_format=_FORMAT, leave=False, miniters=1) as bar:

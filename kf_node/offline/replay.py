@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
-from kf_node.config.loading import load_settings
+from kf_node.config.loading import load
+from kf_node.errors import UserError
+from kf_node.fusion.estimate import Estimate
+from kf_node.offline.accuracy import Accuracy
 from kf_node.offline.atomic import staged
 from kf_node.offline.bags import open_bag
-from kf_node.offline.playback import Playback
+from kf_node.offline.playback import Playback, Progress
 from kf_node.offline.progress import progress_bar
-from kf_node.offline.tables import csv_table, tum_table
+from kf_node.offline.summary import require_results, summary
+from kf_node.offline.truth import load_truth
+from kf_node.offline.writers import open_writer
+
+Listener = Callable[[Estimate], object]
 
 
 class Job(NamedTuple):
@@ -24,21 +34,74 @@ class Job(NamedTuple):
     report: Path | None = None
     truth: str | None = None
 
+    @property
+    def inputs(self) -> list[Path]:
+        """What must not be overwritten."""
+        is_file = self.truth and os.path.isfile(self.truth)  # noqa: PTH113 - never raises
+        return [self.bag, self.config, *([Path(str(self.truth))] if is_file else [])]
 
-def replay(job: Job) -> str:
-    """Write the outputs, and return the summary."""
-    settings = load_settings(job.config, job.node)
-    with open_bag(job.bag) as bag, staged(job.output, [job.config, *bag.files]) as path:
-        playback = Playback(bag, settings)
-        table = tum_table if job.output.suffix == ".tum" else csv_table
-        heading, row = table(playback.estimator.filter.view)
-        with path.open("w") as file, progress_bar(job.bag.name, bag.start, bag.end) as progress:
-            file.write(heading)
-            if job.smooth:
-                from kf_node.offline.smoothing import smoothed_estimates
 
-                file.writelines(map(row, smoothed_estimates(playback, progress)))
-            else:
-                file.writelines(map(row, playback.estimates(progress)))
-    health = playback.estimator.health()
-    return "\n".join(f"{h.name}: {f.text}" for h in health for f in h.findings)
+def replay(job: Job, keep: Sequence[Path] = (), *, show_progress: bool = True) -> str:
+    """Write the outputs, never over the job's inputs or those in `keep`. Return the summary."""
+    _require_separate_outputs(job)
+    loaded = load(job.config, job.node)
+    with open_bag(job.bag) as bag, ExitStack() as outputs:
+        playback = Playback(bag, loaded.settings, loaded.namespace)
+        inputs = [*job.inputs, *bag.files, *keep]
+        truth = load_truth(job.truth, bag) if job.truth is not None else None
+        accuracy = Accuracy(truth, playback.estimator.filter.view) if truth else None
+        listeners: list[Listener] = [accuracy.add] if accuracy else []
+        if job.report:
+            from kf_node.offline.report import Report
+
+            report_path = outputs.enter_context(staged(job.report, inputs))
+            report = Report(playback, truth, job.smooth)
+            listeners.append(report.add)
+        listeners.append(outputs.enter_context(open_writer(job.output, playback, inputs)))
+        count = drive(playback, listeners, smooth=job.smooth, show_progress=show_progress)
+        if job.report:
+            report_path.write_text(report.html(), encoding="utf-8")
+    written = f"Wrote {count} {'smoothed ' * job.smooth}estimates to {job.output}"
+    lines = [
+        f"{written}, and a report to {job.report}." if job.report else f"{written}.",
+        summary(playback, loaded.notes),
+    ]
+    return "\n".join([*lines, accuracy.verdict()] if accuracy else lines)
+
+
+def drive(
+    playback: Playback,
+    listeners: Sequence[Listener] = (),
+    *,
+    smooth: bool = False,
+    show_progress: bool = True,
+) -> int:
+    """Hand each estimate to the listeners, and return how many there were: at least one."""
+    bag, count = playback.bag, 0
+    bar = progress_bar(bag.path.name, bag.start, bag.end) if show_progress else nullcontext()
+    with bar as progress:
+        for estimate in _estimates(playback, progress, smooth=smooth):
+            count += 1
+            for listener in listeners:
+                listener(estimate)
+    require_results(playback, count)
+    return count
+
+
+def _estimates(
+    playback: Playback, progress: Progress | None, *, smooth: bool
+) -> Iterator[Estimate]:
+    if not smooth:
+        return playback.estimates(progress)
+    from kf_node.offline.smoothing import smoothed_estimates
+
+    return smoothed_estimates(playback, progress)
+
+
+def _require_separate_outputs(job: Job) -> None:
+    if job.report:
+        report, output = (Path(os.path.realpath(path)) for path in (job.report, job.output))
+        if report.is_relative_to(output) or output.is_relative_to(report):
+            raise UserError(
+                f"the report {job.report} and the output {job.output} overlap. Rename one."
+            )

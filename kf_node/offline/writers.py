@@ -1,0 +1,42 @@
+"""Chooses an output's format by its name, and writes it whole or not at all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from kf_node.errors import UserError
+from kf_node.fusion.estimate import Estimate
+from kf_node.offline.atomic import staged
+from kf_node.offline.bags import BagWriter
+from kf_node.offline.playback import Playback
+from kf_node.offline.tables import csv_table, tum_table
+
+TABLES = {".csv": csv_table, ".tum": tum_table}
+# Any other name is a bag's folder, which nobody means by these.
+_OTHER_FORMATS = (".txt", ".tsv", ".json", ".xlsx", ".html", ".yaml", ".png", ".npy", ".gz", ".cvs")
+
+
+@contextmanager
+def open_writer(
+    output: Path, playback: Playback, inputs: Sequence[Path]
+) -> Iterator[Callable[[Estimate], object]]:
+    """Give `write(estimate)`. The output appears when the block ends without an exception."""
+    suffix = output.suffix.lower()
+    if suffix in _OTHER_FORMATS or str(output) == "-":
+        raise UserError(
+            f"{output}: kf writes no such output. Name a .csv, a .tum, or a bag "
+            "(a folder, a .mcap or a .db3)."
+        )
+    if suffix in TABLES:
+        heading, row = TABLES[suffix](playback.estimator.filter.view)
+        with staged(output, inputs) as path, path.open("w", encoding="utf-8", newline="") as file:
+            write = file.write
+            write(heading)
+            yield lambda estimate: write(row(estimate))
+    else:
+        from kf_node.offline.recorder import Recorder
+
+        with BagWriter(output, inputs) as bag:
+            yield Recorder(bag, playback).write
