@@ -29,8 +29,8 @@ class ParameterError(UserError):
             raise ParameterError(f"{prefix}.{error.key}".rstrip("."), error.problem) from None
 
 
-def suggestion(word: str, choices: Iterable[str]) -> str:
+def suggestion(word: str, choices: Iterable[str], cutoff: float = 0.5) -> str:
     """Return " Did you mean ...?" for the nearest choice, or nothing when none is near."""
     by_lower_case = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=cutoff)
     return f" Did you mean {by_lower_case[nearest[0]]}?" if nearest else ""

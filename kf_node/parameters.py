@@ -125,6 +125,11 @@ def _field_value(kind: type, field: dataclasses.Field[Any], written: Any) -> Any
     return tuple(_checked(item, declaration) for item in value)
 
 
+def converted(kind: Any, written: Any) -> Any:
+    """Return what a user wrote as a bool, int, float, str, Names, Numbers or Array."""
+    return _READERS[kind](written)
+
+
 def _checked(value: Any, declaration: Declaration) -> Any:
     if declaration.choices:
         return choose(value, declaration.choices)

@@ -21,6 +21,7 @@ Tree = dict[str, Any]
 
 # Every node has these, and ROS itself reads them.
 ROS_OWN = ("use_sim_time", "qos_overrides", "start_type_description_service")
+NATIVE_KEYS = (*(field.name for field in dataclasses.fields(Settings)), "method")
 
 
 def nested(parameters: Mapping[str, Any]) -> Tree:

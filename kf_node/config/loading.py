@@ -1,16 +1,24 @@
-"""From a parameter file to Settings."""
+"""From a parameter file, ours or robot_localization's, to Settings."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from kf_node.config.building import Tree, build_settings, flattened
+from kf_node.config.robot_localization.keys import is_foreign
+from kf_node.config.robot_localization.translation import translate
+from kf_node.config.sections import Sections
 from kf_node.config.yaml_file import read_yaml
 from kf_node.errors import ParameterError, UserError
 from kf_node.fusion.settings import Settings
+
+_FLAT = (
+    "the file has no `ros__parameters` section, so all of it is read as the filter's parameters. "
+    "ROS 2's --params-file would refuse it."
+)
 
 
 @dataclass(frozen=True)
@@ -21,36 +29,44 @@ class Loaded:
     parameters: Tree  # native, by their dotted names
     notes: list[str]  # what the user should know about how the config was read
     namespace: str = "/"
-
-
-def interpret(parameters: Mapping[str, Any]) -> Loaded:
-    """Return what a node's parameters mean, or raise a ParameterError."""
-    native = flattened(parameters)
-    return Loaded(build_settings(native), native, [])
-
-
-def _sections(tree: Mapping[str, Any], path: str = "") -> Iterator[tuple[str, Tree]]:
-    for key, value in tree.items():
-        if key == "ros__parameters" and isinstance(value, Mapping):
-            yield path, flattened(value)
-        elif isinstance(value, Mapping):
-            yield from _sections(value, f"{path}/{key.strip('/')}")
+    # For robot_localization's parameters: the key that each native one came from.
+    origins: dict[str, str] = field(default_factory=dict)
 
 
 def load(path: Path, node: str | None = None) -> Loaded:
-    """Return the config of the filter in a file."""
-    merged: Tree = {}
-    for name, section in _sections(read_yaml(path)):
-        if node is None or "*" in name or name.endswith(node):
-            merged |= section
-    if not merged:
-        raise UserError(f"{path}: no `ros__parameters` section.")
+    """Return the config of a filter in a file. `node` is its bare or full name."""
+    tree = read_yaml(path)
     try:
-        return interpret(merged)
-    except ParameterError as error:
+        sections = Sections(tree)
+        chosen = sections.filter(node)
+        loaded = interpret(chosen.parameters, "/".join(chosen.name), sections.navsat(chosen))
+    except UserError as error:
         raise UserError(f"{path}: {error}") from None
+    notes = [_FLAT] * sections.is_flat + loaded.notes
+    return replace(loaded, notes=notes, namespace=chosen.namespace)
 
 
 def load_settings(path: Path, node: str | None = None) -> Settings:
-    """Return the validated settings of the filter in a file."""
+    """Return the validated settings of a filter in a file."""
     return load(path, node).settings
+
+
+def interpret(
+    parameters: Mapping[str, Any], name: str = "", navsat: Mapping[str, Any] | None = None
+) -> Loaded:
+    """Return what a node's parameters mean, or raise a ParameterError.
+
+    Only robot_localization's need the node's `name`, which may show that it is a UKF, and the
+    parameters of the `navsat` transform node beside it.
+    """
+    given = flattened(parameters)
+    if not is_foreign(given):
+        return Loaded(build_settings(given), given, [])
+    draft = translate(given, name, navsat)
+    try:
+        settings = build_settings(draft.parameters)
+    except ParameterError as error:
+        origin = draft.origins.get(error.key, "")
+        key = origin if origin in given or origin.startswith("navsat_transform.") else error.key
+        raise ParameterError(key, error.problem) from None
+    return Loaded(settings, draft.parameters, draft.notes, origins=draft.origins)
