@@ -213,6 +213,11 @@ class Estimator:
         """The stamp of the newest reading, or None before the first."""
         return self._history.latest_stamp
 
+    @property
+    def horizon(self) -> int:
+        """The stamp before which no reading can still be placed."""
+        return self._history.horizon
+
     def estimate(self, stamp: int) -> Estimate | None:
         """Return the estimate for a time on the sensors' clock, if there is one yet."""
         belief = self._history.at(stamp)

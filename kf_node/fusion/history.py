@@ -62,9 +62,9 @@ class History:
         first, last = bisect.bisect_left(self._keys, key), bisect.bisect(self._keys, key)
         if first == last:
             return first
-        numbers = _numbers(reading)
-        place = bisect.bisect_left(self._readings, numbers, first, last, key=_numbers)
-        return None if place < last and _numbers(self._readings[place]) == numbers else place
+        numbers = numbers_of(reading)
+        place = bisect.bisect_left(self._readings, numbers, first, last, key=numbers_of)
+        return None if place < last and numbers_of(self._readings[place]) == numbers else place
 
     def forget_before(self, stamp: int) -> None:
         """Give up rewinding to before a stamp."""
@@ -76,7 +76,8 @@ class History:
         del self._keys[:count], self._readings[:count], self._beliefs[:count]
 
 
-def _numbers(reading: Reading) -> list[float]:
+def numbers_of(reading: Reading) -> list[float]:
+    """Return what orders the readings that share a place in time."""
     content = reading.content
     if isinstance(content, Sequel):
         return list(content.z)

@@ -64,16 +64,23 @@ class Predictor:
         if not math.isfinite(sum(x)):
             raise kernels.NumericalError("the predicted state is not finite")
         track.stamp = stamp
-        self.transform(track, x, F, Q, decay, added)
+        self.transform(track, x, F, Q, decay, added, dt)
 
     def transform(
-        self, track: Track, x: list[float], F: Rows, Q: Rows, decay: Vector = (), added: Vector = ()
+        self,
+        track: Track,
+        x: list[float],
+        F: Rows,
+        Q: Rows,
+        decay: Vector = (),
+        added: Vector = (),
+        dt: float = 0.0,
     ) -> None:
         """Replace the state, and carry its error along. Every change but an update ends here."""
-        track.P = kernels.propagate(track.P, F, Q, decay, added)
+        P, track.P = track.P, kernels.propagate(track.P, F, Q, decay, added)
         track.x = x
         if self._records:
-            track.record(Predicted(track.stamp, x, F, Q, decay, added))
+            track.record(Predicted(track.stamp, x, F, Q, decay, added, P, dt, track.command))
 
     def disturb(
         self, track: Track, x: list[float], changes: dict[int, tuple[float, float]]

@@ -35,6 +35,9 @@ class Predicted(NamedTuple):
     Q: Rows
     decay: Vector
     added: Vector
+    P: Matrix  # beforehand
+    dt: float  # 0, unless it was a step of the model
+    command: Command | None
 
 
 class Corrected(NamedTuple):
