@@ -1,0 +1,179 @@
+"""What traces say about themselves and each other. Medians throughout, since real logs glitch."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from kf_node.arrays import Matrix
+from kf_node.geometry import rotations
+from kf_node.geometry.rotations import Quaternion
+from kf_node.offline.initialise.traces import FIX, Trace
+from kf_node.state import ACCELERATION, GRAVITY, ORIENTATION, POSITION, STANDARD
+
+_FEWEST_LEGS = 3
+_TURN_LEG, _TURN_LEG_TIME = 0.3, 10.0  # rad and s: any slower could be a gyro's bias
+_LEG_IN_DEVIATIONS, _SHORTEST_LEG = 10.0, 0.5
+_BENT = 2.0  # rad; an arc that turns so far is a fifth longer than its chord
+_OUTLIER = 6.0  # times the median size, which is four deviations of a Gaussian
+_STEEPEST_GROUND = 0.05  # climb per distance, over a whole run
+_LEAST_FLIGHT = 0.3  # m of height
+
+
+def scatter(trace: Trace, name: str) -> float:
+    """Return the variance of a component's white noise, from how it jitters."""
+    jitter = trace.jitter[:, STANDARD.index(name)]
+    jitter = jitter[np.isfinite(jitter)]
+    return _power(jitter - np.median(jitter)) / 1.5 if len(jitter) else 0.0
+
+
+def deviation(trace: Trace, name: str) -> float:
+    """Return how far a position may err: by its claim, its jitter, or its kind."""
+    usual = 3.0**2 if trace.message_type == FIX else 0.0
+    return math.sqrt(max(trace.claimed(name) or usual, scatter(trace, name)))
+
+
+def wander(trace: Trace, name: str, order: int) -> float:
+    """Return the noise density that drives a value (order 1) or its rate (order 2).
+
+    It is read at the shortest lag at which the differences stand clear of the white noise. If
+    they never do, the answer is a drift too small to have been seen.
+    """
+    times, values = _finite(trace.times, trace.column(name))
+    white = math.comb(2 * order, order) * scatter(trace, name)
+    lag, span = 1, 1.0
+    while len(values) > 2 * order * lag:
+        seconds = max(float(np.median(times[lag:] - times[:-lag])), 1e-6)
+        span = seconds if order == 1 else 2 * seconds**3 / 3
+        change = values
+        for _ in range(order):
+            change = change[lag:] - change[:-lag]
+        if _power(change) > 3 * white:
+            return (_power(change) - white) / span
+        lag *= 2
+    return white / lag / span
+
+
+def driven(trace: Trace) -> Matrix:
+    """Return the distance that its twist adds up to, at each row."""
+    steps = np.linalg.norm(np.diff(trace.totals[:, :2], axis=0), axis=1)
+    return np.concatenate(([0.0], np.cumsum(steps)))
+
+
+def spun(trace: Trace, mount: Quaternion = rotations.IDENTITY) -> Matrix:
+    """Return the turn about the base's z axis that its turn rate adds up to, at each row."""
+    return np.asarray(trace.totals[:, 3:] @ rotations.matrix(mount)[2])
+
+
+def turn_ratio(times: Matrix, turn: Matrix, other_times: Matrix, other: Matrix) -> float | None:
+    """Return how far `other` turns for each radian of `turn`, if there are turns to tell by."""
+    starts, ends = _legs(times, turn, _TURN_LEG, _TURN_LEG_TIME)
+    other = np.interp(times, other_times, other, left=np.nan, right=np.nan)
+    return _median((other[ends] - other[starts]) / (turn[ends] - turn[starts]))
+
+
+def distance_ratio(wheels: Trace, position: Trace, gyro: Trace) -> float | None:
+    """Return how far the position goes for each metre of twist, where `gyro` sees little turn."""
+    times, places = _places(position)
+    places = np.interp(wheels.times, times, places)
+    way = wheels.totals[:, 0] + 1j * wheels.totals[:, 1]
+    spin = np.linalg.norm(np.diff(gyro.totals[:, 3:], axis=0, prepend=0.0), axis=1)
+    bend = np.interp(wheels.times, gyro.times, np.cumsum(spin))
+    # A leg whose ends fall in an outage has no position to compare with.
+    after = np.searchsorted(times, wheels.times).clip(1, len(times) - 1)
+    is_seen = np.abs(times[after] - wheels.times) < 3 * np.median(np.diff(times))
+    starts, ends = _legs(wheels.times, way, _leg_length(position))
+    ratios = np.abs(places[ends] - places[starts]) / np.abs(way[ends] - way[starts])
+    return _median(ratios[(bend[ends] - bend[starts] < _BENT) & is_seen[starts] & is_seen[ends]])
+
+
+def compass_error(imu: Trace, mount: Quaternion, position: Trace) -> float | None:
+    """Return the typical angle between an IMU's yaw and the way that the position moves."""
+    angles = np.column_stack([imu.column(name) for name in ORIENTATION])
+    imu_times, angles = _finite(imu.times, angles)
+    forward = rotations.rotate(rotations.inverse(mount), (1.0, 0.0, 0.0))
+    facing = np.array(
+        [complex(*rotations.rotate(rotations.from_euler(*row), forward)[:2]) for row in angles]
+    )
+    went = np.cumsum(facing * np.diff(imu_times, prepend=imu_times[0]))
+    times, places = _places(position)
+    starts, ends = _legs(times, places, _leg_length(position))
+    went = np.interp(times, imu_times, went)
+    courses = (places[ends] - places[starts]) * np.conj(went[ends] - went[starts])
+    return _median(np.abs(np.angle(courses[courses != 0])))
+
+
+def is_gyro_added_up(imu: Trace, mount: Quaternion) -> bool:
+    """Whether its yaw starts at zero and then only follows its gyro, bias aside."""
+    mismatch = imu.turned - spun(imu, mount)
+    drift = np.linspace(mismatch[0], mismatch[-1], len(mismatch))
+    return bool(abs(imu.column("yaw")[0]) < 0.02 and np.std(mismatch - drift) < 0.02)
+
+
+def up(imu: Trace) -> Matrix | None:
+    """Return which way is up in the IMU's frame, if its accelerometer feels gravity in m/s^2."""
+    if imu.measured(ACCELERATION) != ACCELERATION:
+        return None
+    force = np.array([np.nanmedian(imu.column(name)) for name in ACCELERATION])
+    strength = float(np.linalg.norm(force))
+    return force / strength if 0.7 < strength / GRAVITY < 1.3 else None
+
+
+def leaves_the_ground(trace: Trace) -> bool:
+    """Whether it climbs and sinks by more than noise or slopes explain."""
+    if trace.live(("vz",)):
+        height = trace.totals[:, 2]
+        climb = float(np.abs(np.diff(height)).sum())
+        return bool(np.ptp(height) > _LEAST_FLIGHT and climb > _STEEPEST_GROUND * driven(trace)[-1])
+    if trace.measured(POSITION) != POSITION:
+        return False
+    times, places = _finite(trace.times, trace.values[:, :3])
+    step = max(_LEAST_FLIGHT, 6 * deviation(trace, "pz"))
+    climb, distance = (
+        float(np.abs(series[ends] - series[starts]).sum())
+        for series in (places[:, 2], places[:, 0] + 1j * places[:, 1])
+        for starts, ends in [_legs(times, series, step)]
+    )
+    return climb > max(step, _STEEPEST_GROUND * distance)
+
+
+def _places(position: Trace) -> tuple[Matrix, Matrix]:
+    """Return times, and places as complex numbers."""
+    return _finite(position.times, position.column("px") + 1j * position.column("py"))
+
+
+def _leg_length(position: Trace) -> float:
+    return max(_SHORTEST_LEG, _LEG_IN_DEVIATIONS * deviation(position, "px"))
+
+
+def _power(values: Matrix) -> float:
+    """Return the mean square, without the outliers."""
+    sizes = np.abs(values)
+    return float(np.mean(sizes[sizes <= _OUTLIER * np.median(sizes)] ** 2))
+
+
+def _legs(
+    times: Matrix, series: Matrix, length: float, longest: float = math.inf
+) -> tuple[list[int], list[int]]:
+    """Return the first and last rows of successive stretches over which a series moves so far."""
+    starts, ends, start = [], [], 0
+    when, where = times.tolist(), series.tolist()
+    for end in range(len(where)):
+        while when[end] - when[start] > longest:
+            start += 1
+        if abs(where[end] - where[start]) >= length:
+            starts.append(start)
+            ends.append(end)
+            start = end
+    return starts, ends
+
+
+def _finite(times: Matrix, values: Matrix) -> tuple[Matrix, Matrix]:
+    kept = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    return times[kept], values[kept]
+
+
+def _median(values: Matrix) -> float | None:
+    values = values[np.isfinite(values)]
+    return float(np.median(values)) if len(values) >= _FEWEST_LEGS else None

@@ -1,0 +1,158 @@
+"""Settles where the sensors are, in space and in time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from kf_node.arrays import Matrix
+from kf_node.fusion.status import duration
+from kf_node.fusion.timebase import FOREIGN, NOTABLE_SKEW
+from kf_node.geometry import rotations
+from kf_node.geometry.frames import Frames
+from kf_node.geometry.pose import ORIGIN, Pose
+from kf_node.geometry.rotations import IDENTITY, Quaternion
+from kf_node.offline.initialise import evidence
+from kf_node.offline.initialise.plan import Entry, Line, Plan
+from kf_node.offline.initialise.roles import Cast
+from kf_node.offline.initialise.traces import FIX, Trace
+from kf_node.state import SECOND
+
+_UPRIGHT = math.cos(math.radians(45))
+_SQUARE = math.radians(12)  # a tilt this near a right angle is the ground's, not the bracket's
+_SKEW, _FOREIGN = NOTABLE_SKEW / SECOND, FOREIGN / SECOND
+_LONG_DELAY = 2.0  # s; the default `history` covers less than this with room to spare
+
+
+def base_frame(cast: Cast, frames: Frames) -> str:
+    """Return the frame that odometry moves, or else the likeliest one named like a base."""
+    traces = [trace for trace in (cast.wheels, cast.position, cast.imu, cast.command) if trace]
+    children = [trace.child_frame for trace in traces if trace.child_frame]
+    in_tf = sorted(frames.names, key=lambda name: ("odom" not in (frames.parent(name) or ""), name))
+    for name in (*children, *(t.frame for t in traces if not in_tf), *in_tf):
+        if name.endswith(("base_link", "base_footprint")) or name.rpartition("/")[2] == "base":
+            return name
+    return children[0] if children else "base_link"
+
+
+def settle_frames(plan: Plan, cast: Cast, base: str, frames: Frames) -> None:
+    """Name the frames, and keep off a transform that something else publishes."""
+    wheels, position = cast.wheels, cast.position
+    has_pose = wheels and wheels.message_type.rpartition("/")[2].startswith(("Odom", "Pose"))
+    odom = wheels.frame if wheels and has_pose and wheels.frame not in ("", base) else "odom"
+    if position is None:
+        world, why = odom, "nothing fixes its place, so the estimate drifts"
+    elif position.message_type == FIX:
+        world, why = "map", "east, north and up from the datum"
+    else:
+        world = position.frame if position.frame not in ("", base) else "map"
+        why = f"the frame of {position.topic}"
+    if base in (world, odom):
+        base = "base_link"
+    plan.settings |= {"world_frame": Line(world, why), "base_frame": Line(base)}
+    if odom != "odom":
+        plan.settings["odom_frame"] = Line(odom)
+    if child := next((name for name in (base, odom) if frames.parent(name) == world), None):
+        why = f"another node publishes {world} to {child}; stop that, then remove this"
+        plan.settings["publish_tf"] = Line(False, why)
+
+
+@dataclass(frozen=True)
+class Rig:
+    """The robot's frames, as far as the bag tells them."""
+
+    base: str
+    frames: Frames
+
+    def _mount(self, frame: str) -> Pose | None:
+        return self.frames.lookup(self.base, frame, 0) if frame else ORIGIN
+
+    def place(self, plan: Plan, entry: Entry) -> None:
+        """Give a sensor a `mount` if TF does not know where it is."""
+        has_own_header = entry.type in ("imu", "gnss", "twist")
+        frame = entry.trace.frame if has_own_header else entry.trace.child_frame
+        if self._mount(frame) is None:
+            mount = Line((0.0, 0.0, 0.0), f"a guess: where is {frame} on the robot?")
+            entry.extras.setdefault("mount", mount)
+            plan.warnings.append(
+                f"The bag has no transform from {self.base} to {frame}, so {entry.trace.topic} "
+                "has a guessed `mount`. Measure it, or publish the transform and remove it."
+            )
+
+    def place_imu(self, plan: Plan, entry: Entry, wheels: Trace | None) -> Quaternion:
+        """Return the IMU's rotation on the robot. Gravity has the last word, if the wheels agree."""
+        imu = entry.trace
+        mount, up = self._mount(imu.frame), evidence.up(imu)
+        rotation = mount.rotation if mount else IDENTITY
+        if up is None or rotations.rotate(rotation, up.tolist())[2] > _UPRIGHT:
+            return rotation
+        if wheels:
+            turns = wheels.times, evidence.spun(wheels), imu.times, evidence.spun(imu, rotation)
+            if (evidence.turn_ratio(*turns) or 0.0) > 0.5:
+                return rotation
+        roll, pitch = _tilt(up)
+        why = "roll and pitch from gravity; the rest is a guess"
+        entry.extras["mount"] = Line((*(mount or ORIGIN).translation, roll, pitch, 0.0), why)
+        if mount:
+            plan.warnings.append(
+                f"By its frame, {imu.topic} is not the way up that its accelerometer shows, so the "
+                "config gives it a `mount`. Mend the transform, or the driver's frame_id."
+            )
+        return rotations.from_euler(roll, pitch, 0.0)
+
+
+def _tilt(up: Matrix) -> tuple[float, float]:
+    def squared(angle: float) -> float:
+        nearest = round(angle / (math.pi / 2)) * math.pi / 2
+        return nearest if abs(angle - nearest) < _SQUARE else angle
+
+    pitch = squared(-math.asin(up[0]))
+    return 0.0 if abs(pitch) == math.pi / 2 else squared(math.atan2(up[1], up[2])), pitch
+
+
+def settle_clocks(plan: Plan) -> None:
+    """Put every input on one clock: the recorder's if any sensor keeps it, or else the first's."""
+    stamped = []
+    for entry in plan.entries:
+        known = np.isfinite(entry.trace.delays)
+        times, delays = entry.trace.times[known], entry.trace.delays[known]
+        if known.mean() < 0.5:
+            continue
+        if np.ptp(times - delays) < np.ptp(times) / 100:
+            _use_receipt(plan, entry, "do not advance")
+        else:
+            stamped.append((entry, float(np.median(delays))))
+    delays_of_sensors = [delay for entry, delay in stamped if entry is not plan.control]
+    is_shared = not delays_of_sensors or any(-_SKEW < d < _FOREIGN for d in delays_of_sensors)
+    clock = 0.0 if is_shared else delays_of_sensors[0]
+    if clock:
+        mend = "Synchronise the clocks" + ", or set `use_sim_time`" * (abs(clock) > _FOREIGN)
+        plan.warnings.append(
+            f"The sensors' stamps are {_offset(clock)} the recorder's clock. The filter keeps "
+            f"the sensors' time, so this works. {mend}."
+        )
+    slowest = 0.0
+    for entry, delay in stamped:
+        lag = delay - clock
+        earliest = -_SKEW if is_shared else -_LONG_DELAY
+        if earliest < lag < (_SKEW if clock and entry is plan.control else _FOREIGN):
+            slowest = max(slowest, lag)
+        else:
+            _use_receipt(plan, entry, f"are {_offset(lag)} the filter's clock")
+    if slowest > _LONG_DELAY:
+        why = f"s; readings come up to {slowest:.1f} s late"
+        plan.settings["history"] = Line(float(math.ceil(1.5 * slowest)), why)
+
+
+def _offset(delay: float) -> str:
+    return f"{duration(delay * SECOND)} {'behind' if delay > 0 else 'ahead of'}"
+
+
+def _use_receipt(plan: Plan, entry: Entry, fault: str) -> None:
+    entry.extras["stamp"] = Line("receipt", f"its own stamps {fault}")
+    plan.warnings.append(
+        f"The stamps of {entry.trace.topic} {fault}, so its time of arrival is used. "
+        "Mend its clock and remove `stamp`."
+    )

@@ -1,0 +1,196 @@
+"""Says what each topic is, and casts one topic in each role, so that no source is fused twice."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from kf_node.errors import ParameterError
+from kf_node.geometry.frames import Frames
+from kf_node.offline.bags import Bag
+from kf_node.offline.initialise import evidence
+from kf_node.offline.initialise.traces import FIX, IMU, TRACED, Trace
+from kf_node.sensors.source import SCALAR_MESSAGES, TWIST_MESSAGES, Source
+from kf_node.state import ORIENTATION, POSE, TURN, TWIST, VELOCITY
+
+ODOMETRY, RANGE = "nav_msgs/msg/Odometry", "sensor_msgs/msg/Range"
+_FEWEST_READINGS = 5
+
+# No statistic tells truth or a goal from a good sensor, so names must.
+_TRUTH = r"(ground)?truth|gt|true|ref(erence)?"
+_WISH = r"goals?|target|set ?points?|way ?points?|desired|initial ?pose|clicked|plan|carrot|home"
+_COMMAND = r"cmd|cmdvel|commands?|teleop|joy|nav vel|key vel"
+_MEASURED = r"odom\w*|wheels?|encoders?|measured|feedback|dvl"
+_ESTIMATE = r"filtered|[eu]?kf|fused|fusion"
+_SATELLITE = r"gps|gnss|navsat|rtk|utm|ublox|fix velocity"
+_MOTION_CAPTURE = r"mocap|vicon|optitrack|vrpn|qualisys"
+
+
+@dataclass
+class Cast:
+    """The topic in each role, and why each of the others is left out."""
+
+    wheels: Trace | None = None  # or anything else that tells how the robot moves
+    imu: Trace | None = None
+    position: Trace | None = None
+    command: Trace | None = None
+    number: Trace | None = None
+    ranges: list[str] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
+
+    def dismiss(self, role: str, reason: str) -> None:
+        """Leave out the topic that has this role, if any has."""
+        if trace := getattr(self, role):
+            self.left_out[trace.topic] = reason
+            setattr(self, role, None)
+
+
+def _is_named(name: str, words: str) -> bool:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[^A-Za-z]+", " ", name).lower()
+    return bool(re.search(rf"\b({words})\b", spaced))
+
+
+def is_estimate(trace: Trace) -> bool:
+    """Whether it is some filter's output. An IMU's own filter only adds an orientation."""
+    return trace.message_type != IMU and _is_named(trace.topic, _ESTIMATE)
+
+
+def is_motion_capture(trace: Trace) -> bool:
+    """Whether it comes from a system that often serves as ground truth."""
+    return _is_named(trace.topic, _MOTION_CAPTURE)
+
+
+def cast_roles(bag: Bag, traces: list[Trace], frames: Frames) -> Cast:
+    """Return the best topic for each role."""
+    cast = Cast(left_out=_without_readings(bag, traces))
+    cast.ranges = [
+        topic.name
+        for topic in bag.topics.values()
+        if topic.message_type == RANGE and topic.count and _is_ros_name(topic.name)
+    ]
+    rivals: dict[str, list[Trace]] = {role: [] for role in _MERITS}
+    for trace in traces:
+        if reason := _objection(trace, frames):
+            cast.left_out[trace.topic] = reason
+        else:
+            rivals[_role(trace)].append(trace)
+    has_raw = any(not is_estimate(trace) for trace in rivals["wheels"] + rivals["position"])
+    for role, candidates in rivals.items():
+        for trace in sorted(candidates, key=_MERITS[role], reverse=True):
+            if has_raw and is_estimate(trace):
+                cast.left_out[trace.topic] = "another filter's output, made from the same sensors"
+            elif chosen := getattr(cast, role):
+                cast.left_out[trace.topic] = _SECOND_BEST[role].format(chosen.topic)
+            else:
+                setattr(cast, role, trace)
+    if not has_raw and (estimate := cast.position or cast.wheels):
+        for role in ("wheels", "imu", "command"):
+            if getattr(cast, role) is not estimate:
+                cast.dismiss(role, f"probably already part of {estimate.topic}")
+    return cast
+
+
+def _without_readings(bag: Bag, traces: list[Trace]) -> dict[str, str]:
+    traced = {trace.topic for trace in traces}
+    reasons = {}
+    for name, topic in bag.topics.items():
+        if topic.message_type in (*TRACED, RANGE) and not topic.count:
+            reasons[name] = "empty"
+        elif topic.message_type in TRACED and name not in traced:
+            reasons[name] = "never has a fix" if topic.message_type == FIX else "unreadable"
+    return reasons
+
+
+def _is_ros_name(topic: str) -> bool:
+    try:
+        Source(topic=topic)
+    except ParameterError:
+        return False
+    return True
+
+
+def _objection(trace: Trace, frames: Frames) -> str | None:
+    role, name = _role(trace), trace.topic
+    if not _is_ros_name(name):
+        return "not a valid ROS 2 topic name"
+    if role != "command" and _is_named(name, _TRUTH):
+        return "ground truth, by its name; pass it to --truth"
+    if role != "command" and _is_named(name, f"{_WISH}|{_COMMAND}"):
+        return "a goal, not a measurement"
+    if trace.count < _FEWEST_READINGS:
+        return "too few messages to be a sensor"
+    if role == "wheels" and _is_named(name, _SATELLITE):
+        return "a receiver's velocity, which shares the errors of its fixes"
+    if role == "position" and trace.message_type != FIX and _is_on_robot(trace.frame, frames):
+        return f"given in {trace.frame}, which is on the robot, so it locates something else"
+    return None if _measures(trace, role) else "measures nothing, by its values and covariance"
+
+
+def _measures(trace: Trace, role: str) -> bool:
+    if role == "imu":
+        return bool(trace.live(TURN + ORIENTATION))
+    if role == "position":
+        return trace.measured(("px", "py")) == ("px", "py")
+    return bool(trace.measured(TWIST) or trace.live(POSE))
+
+
+def _is_on_robot(frame: str | None, frames: Frames) -> bool:
+    while frame and not _is_named(frame, "base"):
+        frame = frames.parent(frame)
+    return bool(frame)
+
+
+def _role(trace: Trace) -> str:
+    kind, name = trace.message_type, trace.topic
+    if kind in (IMU, FIX, *SCALAR_MESSAGES):
+        return {IMU: "imu", FIX: "position"}.get(kind, "number")
+    if kind in TWIST_MESSAGES:
+        is_bare = kind.endswith("/Twist") and not _is_named(name, f"{_MEASURED}|{_TRUTH}")
+        return "command" if is_bare or _is_named(name, _COMMAND) else "wheels"
+    if _is_named(name, f"{_SATELLITE}|{_MOTION_CAPTURE}") or "Point" in kind:
+        return "position"
+    # REP 105: a pose in the odom frame drifts, and one in a map does not.
+    if _is_named(trace.frame, r"odom\w*"):
+        return "wheels"
+    is_in_a_map = _is_named(trace.frame, "map|world|earth|utm|enu") and trace.live(("px", "py"))
+    return "wheels" if kind == ODOMETRY and not is_in_a_map else "position"
+
+
+def _position_merit(trace: Trace) -> float:
+    """A fix beats a pose, which may be made from it, unless the pose is ten times as good."""
+    if trace.message_type == FIX:
+        return -evidence.deviation(trace, "px")
+    if is_motion_capture(trace):
+        return 0.0
+    if _is_named(trace.topic, _SATELLITE) or not trace.claimed("px"):
+        return -1e3 + min(trace.rate, 100)
+    return -10 * evidence.deviation(trace, "px")
+
+
+def _wheels_merit(trace: Trace) -> tuple[bool, bool, bool, float]:
+    is_flat = not trace.live(("vz", "pz"))  # wheels do not lose track, as cameras do
+    return bool(trace.live(VELOCITY)), is_flat, trace.message_type == ODOMETRY, trace.rate
+
+
+_MERITS: dict[str, Callable[[Trace], Any]] = {
+    "wheels": _wheels_merit,
+    "imu": lambda trace: (bool(trace.live(TURN)), bool(trace.live(ORIENTATION)), trace.rate),
+    "position": _position_merit,
+    "command": lambda trace: (
+        bool(np.any(trace.totals)),
+        trace.topic.endswith("/cmd_vel"),
+        trace.count,
+    ),
+    "number": lambda trace: (bool(trace.live(("px",))), trace.count),
+}
+_SECOND_BEST = {
+    "wheels": "may repeat {}; add it if it is a separate sensor",
+    "imu": "may be a copy of {}; add it if it is a separate device",
+    "position": "may be made from {}, or lie in another frame; add it if neither is so",
+    "command": "{} is the likelier command",
+    "number": "a bare number, like {}",
+}
