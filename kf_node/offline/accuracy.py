@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +16,15 @@ from kf_node.offline.truth import Truth
 from kf_node.state import POSITION, SECOND
 
 _BATCH = 1024
+
+
+class Comparison(NamedTuple):
+    """Some estimates beside the truth: a row for each, and a column for each axis."""
+
+    stamps: NDArray[np.int64]
+    errors: NDArray[np.float64]
+    variances: NDArray[np.float64]
+    nees: NDArray[np.float64]
 
 
 class Accuracy:
@@ -35,6 +46,7 @@ class Accuracy:
         self._batch: list[Estimate] = []
         self._count, self._squares, self._nees, self._worst = 0, 0.0, 0.0, 0.0
         self._latest = 0
+        self.on_comparison: Callable[[Comparison], None] | None = None
 
     def add(self, estimate: Estimate) -> None:
         """Take the next estimate."""
@@ -57,7 +69,11 @@ class Accuracy:
             self._count += len(errors)
             self._squares += float(squares.sum())
             self._worst = max(self._worst, math.sqrt(squares.max()))
-            self._nees += float(np.einsum("ki,kij,kj->", errors, np.linalg.pinv(P), errors))
+            nees = np.einsum("ki,kij,kj->k", errors, np.linalg.pinv(P), errors)
+            self._nees += float(nees.sum())
+            if self.on_comparison:
+                stamps = np.array([estimate.stamp for estimate in batch])[known]
+                self.on_comparison(Comparison(stamps, errors, P.diagonal(0, 1, 2), nees))
 
     def _is_covered(self, times: NDArray[np.float64]) -> NDArray[np.bool_]:
         """Leave out times beyond the truth's ends, and those inside its dropouts."""
