@@ -82,7 +82,7 @@ class Rig:
             )
 
     def place_imu(self, plan: Plan, entry: Entry, wheels: Trace | None) -> Quaternion:
-        """Return the IMU's rotation on the robot. Gravity has the last word, if the wheels agree."""
+        """Return the IMU's rotation. Gravity overrules TF, unless the wheels side with TF."""
         imu = entry.trace
         mount, up = self._mount(imu.frame), evidence.up(imu)
         rotation = mount.rotation if mount else IDENTITY

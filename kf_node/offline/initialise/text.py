@@ -1,4 +1,4 @@
-"""Writes a plan as a parameter file, and as a summary. No name from a bag can break out of either."""
+"""Writes a plan as a parameter file and as a summary. Names from the bag stay text in both."""
 
 from __future__ import annotations
 
@@ -49,8 +49,10 @@ def summary(plan: Plan, bag: Path, output: Path) -> str:
     model = plan.model["type"]
     width = max(len(entry.trace.topic) for entry in plan.entries)
     lines = [f"Wrote {output}", f"Model: {model.value} ({model.why})", "Fused:"]
-    for entry in plan.entries:
-        lines.append(f"  {entry.trace.topic:{width}}  {', '.join(entry.fuse) or 'as the control'}")
+    lines += [
+        f"  {entry.trace.topic:{width}}  {', '.join(entry.fuse) or 'as the control'}"
+        for entry in plan.entries
+    ]
     if plan.left_out:
         lines += ["Left out:", *(f"  {line}" for line in _left_out(plan))]
     lines += [f"Warning: {warning}" for warning in plan.warnings]
