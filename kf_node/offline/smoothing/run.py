@@ -1,0 +1,94 @@
+"""One pass forward and one back, with the bulk kept in a temporary file."""
+
+from __future__ import annotations
+
+import functools
+import os
+import pickle
+from collections.abc import Iterator
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from kf_node.arrays import Matrix
+from kf_node.fusion import heading
+from kf_node.fusion.filter import Filter
+from kf_node.fusion.track import Belief, Track
+from kf_node.offline.smoothing.links import Error, Link, Row, links_between_rows
+from kf_node.offline.tracing import Event, drained, marked
+
+_BATCH_EVENTS = 400
+_BATCH_NUMBERS = 200_000  # in a batch's covariances, which limits it when there are many states
+
+
+class Smoothed(NamedTuple):
+    """The filter's own states at a tick, and their covariance."""
+
+    stamp: int
+    x: list[float]
+    P: Matrix
+
+
+class _Batch(NamedTuple):
+    """Stands in a trace for steps that have gone to the file."""
+
+    place: int
+    across: Link
+
+
+class Run:
+    """Filters events, and then smooths them. Rival headings each keep their own batches."""
+
+    def __init__(self, filter_: Filter, store: IO[bytes], start: Track | None = None) -> None:
+        self.belief: Belief = [start] if start else []
+        self._filter, self._store = filter_, store
+        self._batch_size = max(1, min(_BATCH_EVENTS, _BATCH_NUMBERS // filter_.layout.size**2))
+        self._count = 0
+
+    def take(self, event: Event) -> None:
+        """Fuse a reading, or ask for a row at a tick."""
+        if not isinstance(event, int):
+            self.belief = self._filter.apply(self.belief, event).belief
+        elif self.belief:
+            self.belief = marked(self._filter, self.belief, event, lambda t: Row(event, t.x))
+        self._count += 1
+        if self._count % self._batch_size == 0:
+            for track in self.belief:
+                track.trace = ((), self._stored(track))
+
+    def _stored(self, track: Track) -> list[_Batch]:
+        """Move a track's recent steps to the file, and return all its batches."""
+        trace = drained(track)
+        earlier = trace.pop(0) if trace and isinstance(trace[0], list) else []
+        rows = [entry for entry in trace if isinstance(entry, Row)]
+        links = links_between_rows(trace, self._filter.layout.size)
+        gains, remainders = zip(*links, strict=True)
+        stacks = [np.array(each[1:]) for each in (gains, *zip(*remainders, strict=True))]
+        place = self._store.seek(0, os.SEEK_END)
+        pickle.dump((rows, *stacks), self._store, pickle.HIGHEST_PROTOCOL)
+        return [*earlier, _Batch(place, functools.reduce(Link.then, links))]
+
+    def rows(self) -> Iterator[Smoothed]:
+        """End the run, and yield its rows. Headings that are still rivals widen the covariance."""
+        weights = [track.weight for track in self.belief]
+        rivals = [self._rows_of(self._stored(track), track.P) for track in self.belief]
+        for rows in zip(*rivals, strict=True):
+            if len(rows) == 1:
+                yield rows[0]
+            else:
+                states = [(row.x, row.P) for row in rows]
+                yield Smoothed(rows[0].stamp, *heading.blend(self._filter.layout, weights, states))
+
+    def _rows_of(self, batches: list[_Batch], last_P: Matrix) -> Iterator[Smoothed]:
+        ends = [Error(np.zeros(len(last_P)), last_P)]
+        for batch in reversed(batches[1:]):
+            ends.append(batch.across.back(ends[-1]))
+        for batch, end in zip(batches, reversed(ends), strict=True):
+            yield from reversed(list(self._backwards(batch, end)))
+
+    def _backwards(self, batch: _Batch, error: Error) -> Iterator[Smoothed]:
+        self._store.seek(batch.place)
+        for row, gain, mean, P in reversed(list(zip(*pickle.load(self._store), strict=True))):
+            error = Link(gain, Error(mean, P)).back(error)
+            x = self._filter.layout.plus(row.x, error.mean.tolist())
+            yield Smoothed(row.stamp, x, (error.P + error.P.T) / 2)

@@ -1,0 +1,37 @@
+"""Smooths a bag."""
+
+from __future__ import annotations
+
+import itertools
+import tempfile
+from collections.abc import Callable, Iterator
+
+from kf_node.errors import UserError
+from kf_node.fusion.estimate import Estimate
+from kf_node.fusion.filter import Filter
+from kf_node.offline.playback import Playback
+from kf_node.offline.smoothing.run import Run
+from kf_node.offline.smoothing.start import find_start
+from kf_node.offline.tracing import episodes
+
+_BYTES_IN_MEMORY = 2**25
+
+
+def smoothed_estimates(
+    playback: Playback, progress: Callable[[int], None] | None = None
+) -> Iterator[Estimate]:
+    """Yield an estimate for each tick of `playback.estimates`, from all the readings."""
+    filter_ = Filter(playback.estimator.filter.assembly, record=True)
+    try:
+        for events in episodes(playback, progress):
+            opening, start = find_start(filter_, events)
+            with tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY, prefix="kf-smooth-") as store:
+                run = Run(filter_, store, start)
+                for event in itertools.chain(opening, events):
+                    run.take(event)
+                yield from itertools.starmap(filter_.present, run.rows())
+    except OSError as error:
+        raise UserError(
+            f"the smoother's working file in {tempfile.gettempdir()} failed: "
+            f"{error.strerror or error}. Free some space, or set TMPDIR to another folder."
+        ) from None

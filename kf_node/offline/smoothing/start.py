@@ -1,0 +1,92 @@
+"""Finds where a run began, so that it can be run again from there.
+
+The filter takes unknown states from the first readings, which cuts off all that went before, and
+it linearises about a heading that may be far off. A run begun in the right place does neither.
+"""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator
+
+import numpy as np
+
+from kf_node.fusion.filter import Filter, Reading
+from kf_node.fusion.track import NEVER, Track
+from kf_node.geometry import rotations
+from kf_node.offline.smoothing.run import Run, Smoothed
+from kf_node.offline.tracing import Event
+from kf_node.state import ORIENTATION, POSITION, SECOND
+
+_MOST_EVENTS = 50_000  # held in memory while the start is sought
+_SETTLING = 30 * SECOND
+_LOOSENESS = 100.0  # times the smoothed variance, so that the readings hardly count twice
+_WIDEST_ANGLE = 0.3**2  # beyond which the filter would stray from the smoothed heading again
+
+
+def find_start(filter_: Filter, events: Iterator[Event]) -> tuple[list[Event], Track | None]:
+    """Smooth the opening of a run. Return the events used up, and a better start if one is found."""
+    unknown = filter_.start(0).unknown
+    if not unknown or (filter_.model.is_linear and len(filter_.assembly.sensors) == 1):
+        return [], None
+    run, opening, settled = Run(filter_, io.BytesIO()), [], NEVER
+    for event in events:
+        opening.append(event)
+        if isinstance(event, int):
+            continue
+        if event.stamp > settled or len(opening) > _MOST_EVENTS:
+            break
+        _take(run, event)
+        if settled == NEVER and not run.belief[0].unknown:
+            settled = event.stamp + _SETTLING
+    if len(run.belief) != 1:
+        return opening, None
+    found = unknown - run.belief[0].unknown
+    return opening, _start(filter_, list(run.rows()), found)
+
+
+def _take(run: Run, reading: Reading) -> None:
+    """Ask for a row on either side of any reading that might supply a state."""
+    was_unknown = run.belief[0].unknown if run.belief else None
+    if was_unknown:
+        run.take(reading.stamp)
+    run.take(reading)
+    if was_unknown or was_unknown is None:
+        run.take(reading.stamp)
+
+
+def _start(filter_: Filter, rows: list[Smoothed], found: frozenset[int]) -> Track:
+    """Return the usual start, with the states that were found loosely held at their values."""
+    first, layout = rows[0], filter_.layout
+    x = first.x
+    for before, after in zip(rows[1::2], rows[2::2], strict=True):
+        x = _carried(filter_, x, before.x, after.x)
+    track, travel = filter_.start(first.stamp), layout.minus(rows[-1].x, x)
+    if layout.attitude and found & {*layout.indices(ORIENTATION)}:
+        track.x[layout.attitude] = x[layout.attitude]
+    for i in found:
+        variance = rows[-1].P[i, i]
+        if layout.names[i] in ORIENTATION:
+            variance = min(_LOOSENESS * variance, _WIDEST_ANGLE + 3 * variance)
+        elif filter_.model.is_linear:
+            variance = track.P[i, i]
+        else:
+            variance = _LOOSENESS * variance + travel[i] ** 2
+        track.x[i] = x[i]
+        track.P[i, :] = track.P[:, i] = 0.0
+        track.P[i, i] = variance
+    track.unknown -= found
+    return track
+
+
+def _carried(
+    filter_: Filter, x: list[float], before: list[float], after: list[float]
+) -> list[float]:
+    """Move an earlier state along with a jump, as if the path between them were rigid."""
+    layout = filter_.layout
+    jump = np.array(layout.minus(after, before))
+    if filter_.model.has_body_velocity and "yaw" in layout.index:
+        path = np.subtract(layout.triple(x, POSITION), layout.triple(before, POSITION))
+        turn = rotations.matrix(rotations.about_z(jump[layout.index["yaw"]]))
+        jump += (turn @ path - path) @ layout.selector(POSITION)
+    return layout.plus(x, jump.tolist())

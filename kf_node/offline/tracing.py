@@ -1,0 +1,107 @@
+"""What the smoother and the tuner share: a bag's readings in order, and the trace of a run."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from kf_node.arrays import Matrix
+from kf_node.fusion.filter import Filter, Reading
+from kf_node.fusion.history import numbers_of
+from kf_node.fusion.track import NEVER, Belief, Predicted, Track
+from kf_node.offline.playback import Playback
+from kf_node.state import SECOND
+
+Event = Reading | int  # a bare stamp is a tick for which the filter gave a row
+
+
+def episodes(
+    playback: Playback, progress: Callable[[int], None] | None = None
+) -> Iterator[Iterator[Event]]:
+    """Play a bag. Yield each run between resets, with late readings in their place."""
+    events = _Sorter(playback).events(progress)
+    for _, episode in itertools.groupby(events, key=operator.itemgetter(0)):
+        yield (event for _, event in episode)
+
+
+class _Sorter:
+    """Holds events back until nothing earlier can arrive, and numbers them by episode."""
+
+    def __init__(self, playback: Playback) -> None:
+        self._playback, estimator = playback, playback.estimator
+        self._episode = 0
+        self._waiting: list[Event] = []
+        self._ready: list[tuple[int, Event]] = []
+        on_reading, on_reset = estimator.on_reading, estimator.on_reset
+
+        def take(reading: Reading, outcomes: Any) -> None:
+            self._waiting.append(reading)
+            if on_reading:
+                on_reading(reading, outcomes)
+
+        def reset() -> None:
+            self._release(NEVER)
+            self._episode += 1
+            if on_reset:
+                on_reset()
+
+        estimator.on_reading, estimator.on_reset = take, reset
+
+    def events(self, progress: Callable[[int], None] | None) -> Iterator[tuple[int, Event]]:
+        released = -NEVER
+        for estimate in self._playback.estimates(progress):
+            self._waiting.append(estimate.stamp)
+            horizon = self._playback.estimator.horizon
+            if abs(horizon - released) > 5 * SECOND:
+                self._release(released := horizon)
+            yield from self._ready
+            self._ready.clear()
+        self._release(NEVER)
+        yield from self._ready
+
+    def _release(self, before: int) -> None:
+        self._waiting.sort(key=_place)
+        count = bisect.bisect(self._waiting, (before,), key=_place)
+        self._ready += [(self._episode, event) for event in self._waiting[:count]]
+        del self._waiting[:count]
+
+
+def _place(event: Event) -> tuple[Any, ...]:
+    return (event, NEVER) if isinstance(event, int) else (*event[:3], numbers_of(event))
+
+
+def marked(filter_: Filter, belief: Belief, stamp: int, mark: Callable[[Track], Any]) -> Belief:
+    """Move a belief to where the filter's row for a stamp stands, and add a mark to each trace."""
+
+    def add_mark(_: Filter, track: Track) -> None:
+        track.trace = (track.trace, mark(track))
+
+    # A discrete model waits for its first measurement, and then shows its latest step.
+    period = filter_.model.period
+    stamp = belief[0].stamp if period and not belief[0].heard else stamp - period * 45 // 100
+    return filter_.apply(belief, Reading(stamp, 0, 0, "", add_mark)).belief
+
+
+def drained(track: Track) -> list[Any]:
+    """Take a track's trace from it, and return the entries from first to last."""
+    entries, trace, track.trace = [], track.trace, ()
+    while trace:
+        trace, entry = trace
+        entries.append(entry)
+    return entries[::-1]
+
+
+def transition(step: Predicted) -> tuple[Matrix, Matrix]:
+    """Return a step's F and Q over the whole state, with the sensors' error states."""
+    size, whole = len(step.F), len(step.x)
+    F, Q = np.zeros((whole, whole)), np.zeros((whole, whole))
+    F[:size, :size], Q[:size, :size] = step.F, step.Q
+    if size < whole:
+        errors = slice(size * (whole + 1), None, whole + 1)
+        F.flat[errors], Q.flat[errors] = step.decay, step.added
+    return F, Q
