@@ -62,6 +62,9 @@ class Imu(Mounted):
     )
     yaw_offset: float = parameter(0.0, "Added to its yaw, as for magnetic declination, rad.")
     has_gravity: bool = parameter(True, "Its acceleration includes gravity, as REP 145 asks.")
+    couple_acceleration: bool = parameter(
+        True, "Let its acceleration correct the tilt and the twist, through gravity and turning."
+    )
     gyro_bias_variance: float = parameter(0.01**2, "Of the gyro's bias. 0: none.", at_least=0)
     accel_bias_variance: float = parameter(0.2**2, "Of the accelerometer's. 0: none.", at_least=0)
     compass_offset_variance: float = parameter(
@@ -84,6 +87,8 @@ class Imu(Mounted):
         super().attach(name, model)
         if model.is_inertial and not self.has_gravity:
             raise ParameterError("has_gravity", "the inertial model needs gravity; use spatial.")
+        if model.is_inertial and not self.couple_acceleration:
+            raise ParameterError("couple_acceleration", "the inertial model needs it; use spatial.")
 
     def error_states(self) -> list[ErrorState]:
         """Add the biases, and a compass's offsets if motion can reveal them."""
@@ -113,6 +118,8 @@ class Imu(Mounted):
         self._accelerometer = Part(
             self, "acceleration", _ACCELEROMETER_VARIANCE, self._observe_force
         )
+        observe_weightless = functools.partial(self._observe_force, gravity=0.0)
+        self._weightless = Part(self, "acceleration", _ACCELEROMETER_VARIANCE, observe_weightless)
         self._tilt = placement.Tilt(layout) if layout.attitude and self.has_gravity else None
         self._is_ned = {"enu": False, "ned": True}.get(self.reference)
 
@@ -129,10 +136,10 @@ class Imu(Mounted):
         bias = self.error_columns("gyro_bias", names)
         return movement.turn_rate(self.model, self.layout, names, bias, None)
 
-    def _observe_force(self, names: Names, mount: Pose) -> Observation:
+    def _observe_force(self, names: Names, mount: Pose, gravity: float = GRAVITY) -> Observation:
         bias = self.error_columns("accel_bias", names)
         return movement.acceleration(
-            self.model, self.layout, names, bias, GRAVITY if self._tilt else 0.0
+            self.model, self.layout, names, bias, gravity, self.couple_acceleration
         )
 
     def read(self, message: ImuRecord, stamp: int) -> list[Measurement] | Sequel:
@@ -220,16 +227,19 @@ class Imu(Mounted):
         force: Vector = message.linear_acceleration
         if any(mount.translation):
             force = np.subtract(force, _swing(message, mount, stamp, memory.gyro)).tolist()
-        if self.has_gravity and not self._tilt:  # the model has no tilt to explain gravity by
+        # Gravity is explained by the model's tilt, or else taken out by the IMU's own orientation.
+        tilt = self._tilt if self.couple_acceleration or not self._orientation(message) else None
+        if self.has_gravity and not tilt:
             rotation = self._orientation(message) or mount.rotation
             force = np.subtract(
                 force, rotations.rotate(rotations.inverse(rotation), (0, 0, GRAVITY))
             ).tolist()
         covariance = message.linear_acceleration_covariance
-        found = self._accelerometer.measure(force, covariance, mount, mount.rotation)
-        if self._tilt and 0.5 < math.hypot(*force) / GRAVITY < 1.5:
+        part = self._accelerometer if tilt else self._weightless
+        found = part.measure(force, covariance, mount, mount.rotation)
+        if tilt and 0.5 < math.hypot(*force) / GRAVITY < 1.5:
             up = rotations.rotate(mount.rotation, force)
-            return [Measurement(self._tilt, up, _TILT_COVARIANCE), *found]
+            return [Measurement(tilt, up, _TILT_COVARIANCE), *found]
         return found
 
 

@@ -113,12 +113,23 @@ class _Acceleration(Observation):
         return (z - felt[self._rows] - self._bias @ x).tolist(), H[self._rows] + self._bias
 
 
+class _UncoupledAcceleration(_Acceleration):
+    """Takes the tilt and the twist as known, so that vibration cannot be put down to them."""
+
+    is_linear = True
+
+    def compare(self, z: Vector, x: list[float]) -> tuple[Vector, Rows]:
+        residual, H = super().compare(z, x)
+        return residual, np.multiply(H, (self._selectors[-1].any(axis=0) | self._bias.any(axis=0)))
+
+
 def acceleration(
-    model: Model, layout: Layout, names: Names, bias: Matrix, gravity: float
+    model: Model, layout: Layout, names: Names, bias: Matrix, gravity: float, coupled: bool = True
 ) -> Observation:
     """Observe the specific force along the base's axes, plus `bias @ x`."""
     if not model.is_inertial:
-        return _Acceleration(model, layout, names, bias, gravity)
+        kind = _Acceleration if coupled else _UncoupledAcceleration
+        return kind(model, layout, names, bias, gravity)
     H = layout.selector(names) + bias
     observation = LinearObservation("acceleration", names, layout.indices(names), H)
     observation.leap = _INERTIAL_ACCELERATION_LEAP

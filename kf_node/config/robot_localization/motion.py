@@ -45,6 +45,8 @@ def translate_noise(unread: Unread, draft: Draft, states: Names, inputs: list[In
                 "accel_bias_variance": ACCELERATION,
                 "compass_offset_variance": ORIENTATION[2:],
             }
+        if source.fuses(ACCELERATION):
+            draft.put(f"{source.key}.couple_acceleration", False, OWN_TUNING)
         for key, names in learnt.items():
             draft.put(f"{source.key}.{key}", 0.0 if source.fuses(names) else None, OWN_TUNING)
 
