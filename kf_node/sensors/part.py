@@ -31,6 +31,7 @@ angular_block = operator.itemgetter(21, 22, 23, 27, 28, 29, 33, 34, 35)
 
 _SMALLEST_VARIANCE = 1e-12
 _SLIGHT = 0.2  # an axis with less weight than this, from a mount a few degrees off, may be absent
+_MOSTLY = 0.5  # a base axis within 60 degrees of the sensor's named ones is fused
 
 
 class Part:
@@ -90,8 +91,9 @@ class Part:
         weights = rotations.matrix(turn)
         wanted = self._sensor.fused
         if self._sensor.fuse_in == "sensor":
-            unusable += [i for i, name in enumerate(self._axes) if name not in wanted]
-            wanted = self._sensor.model.states
+            named = [name in wanted for name in self._axes]
+            along = zip(self._axes, np.linalg.norm(weights[:, named], axis=1), strict=True)
+            wanted = tuple(n for n, w in along if w > _MOSTLY and n in self._sensor.model.states)
         missing = np.abs(weights[:, unusable]).sum(axis=1)
         self._rows = [i for i in range(3) if self._axes[i] in wanted and missing[i] < _SLIGHT]
         names = tuple(self._axes[i] for i in self._rows)
