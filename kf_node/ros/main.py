@@ -44,3 +44,7 @@ def _run(arguments: list[str], should_stop: Callable[[], bool]) -> None:
 
     with ros_node(arguments) as node:
         Driver(node, configuration(node, arguments)).run(should_stop)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
