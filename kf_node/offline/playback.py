@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 from kf_node.fusion.estimate import Estimate
 from kf_node.fusion.estimator import Estimator
-from kf_node.fusion.settings import Settings
+from kf_node.fusion.settings import CONTROL, Settings
 from kf_node.fusion.status import duration
 from kf_node.fusion.track import NEVER
 from kf_node.messages import DECODERS, MalformedMessage, Transform
@@ -17,14 +17,14 @@ from kf_node.state import SECOND
 Progress = Callable[[int], None]
 
 _LONGEST_SILENCE = 600 * SECOND  # a longer one gets no rows
+_GREATEST_LEAD = SECOND // 2  # of a reading's stamp, for an output to take it, as in the node
 _MOST_SILENCES = 5  # that are noted one by one
 
 
 class Playback:
     """One run of one config over one bag. `notes` holds what the user should be told.
 
-    Relative topics are looked for in `namespace`. Set `follows_tf` to have all of /tf reach the
-    estimator; otherwise it is decoded only while a sensor may need it.
+    Relative topics are looked for in `namespace`.
     """
 
     def __init__(self, bag: Bag, settings: Settings, namespace: str = "/") -> None:
@@ -32,7 +32,7 @@ class Playback:
         self.estimator = Estimator(settings, bag.deserialize)
         self.routing = Routing(bag, settings, namespace)
         self.routes, self.notes = self.routing.routes, self.routing.notes
-        self.follows_tf = False
+        self._update: tuple[int, int] | None = None  # the stamp and receipt of a sensor's latest
         self._silences = 0
 
     def run(self, progress: Progress | None = None) -> None:
@@ -53,39 +53,44 @@ class Playback:
         estimator = self.estimator
         period = round(SECOND / estimator.settings.rate)
         tick, resets, has_begun = 0, 0, False
-        for now in self._presents(progress):
+        for now in map(estimator.now, self._feed(progress)):
             if estimator.resets != resets:
                 resets, has_begun = estimator.resets, False
-            elif has_begun and now - tick > _LONGEST_SILENCE:
-                self._note_silence(tick, now)
-                has_begun = False
-            # Until there is a row, the sensors' clock may yet prove to be anywhere.
-            if not has_begun and not -period < now - tick <= _LONGEST_SILENCE:
+            if now - tick > _LONGEST_SILENCE:
+                if has_begun:
+                    self._note_silence(tick, now)
+                    yield from self._closing(tick, period)
+                tick = now + -now % period
+            elif not has_begun and tick - now >= period:  # The sensors' clock has just been found.
                 tick = now + -now % period
             while tick < now:
                 if estimate := estimator.estimate(tick):
                     has_begun = True
                     yield estimate
                 tick += period
-        # The newest readings get a row too.
         last = estimator.latest_stamp
         if last is not None:
-            if not has_begun or estimator.resets != resets or last - tick > _LONGEST_SILENCE:
-                tick = last + -last % period
-            yield from filter(None, map(estimator.estimate, range(tick, last + period, period)))
+            yield from self._closing(tick if has_begun else last + -last % period, period)
 
-    def _presents(self, progress: Progress | None) -> Iterator[int]:
-        """Yield the time on the sensors' clock as each message is about to be fed."""
-        return map(self.estimator.now, self._feed(progress))
+    def _closing(self, tick: int, period: int) -> Iterator[Estimate]:
+        """Go on to the first tick that shows the newest reading."""
+        last = self.estimator.latest_stamp
+        ticks = range(tick, tick if last is None else last + period, period)
+        return filter(None, map(self.estimator.estimate, ticks))
 
     def _on_updates(self, progress: Progress | None) -> Iterator[Estimate]:
         estimator = self.estimator
         shown, resets = -NEVER, 0
         for _ in self._feed(progress):
+            if self._update is None:
+                continue
+            (stamp, receipt), self._update = self._update, None
+            now = estimator.now(receipt)
             if estimator.resets != resets:
                 shown, resets = -NEVER, estimator.resets
-            stamp = estimator.latest_stamp
-            if stamp is not None and stamp > shown and (estimate := estimator.estimate(stamp)):
+            if not shown < stamp < now + _GREATEST_LEAD:
+                stamp = now
+            if stamp > shown and (estimate := estimator.estimate(stamp)):
                 shown = stamp
                 yield estimate
 
@@ -110,11 +115,13 @@ class Playback:
             if topic in readers:
                 yield receipt
                 for key, message_type in readers[topic]:
-                    estimator.receive(key, message_type, data, receipt)
+                    stamp = estimator.receive(key, message_type, data, receipt)
+                    if key != CONTROL and stamp is not None:
+                        self._update = stamp, receipt
                 if progress:
                     progress(receipt)
             elif topic == tf_static or self._needs_tf():
-                estimator.learn_transforms(_transforms(data), static=topic == tf_static)
+                estimator.learn_transforms(decode_transforms(data), static=topic == tf_static)
         estimator.now(self.bag.end)
         estimator.finish()
         yield self.bag.end
@@ -125,19 +132,20 @@ class Playback:
         previous = b""
         for _, _, data in self.bag.messages(filter(None, [self.routing.tf_static])):
             if data != previous:
-                first = {found.child_frame: found for found in _transforms(data)} | first
+                first = {found.child_frame: found for found in decode_transforms(data)} | first
             previous = data
         self.estimator.learn_transforms(list(first.values()), static=True)
 
     def _needs_tf(self) -> bool:
         """Only a sensor's first usable reading shows whether /tf_static is enough for it."""
-        if self.follows_tf or self.estimator.site.needs_moving_frames:
+        if self.estimator.site.needs_moving_frames:
             return True
         statuses = self.estimator.monitor.statuses
         return not all(statuses[key].fused for keys in self.routes.values() for key in keys)
 
 
-def _transforms(data: bytes) -> list[Transform]:
+def decode_transforms(data: bytes) -> list[Transform]:
+    """Return what a TF message holds: nothing, if it is malformed."""
     try:
         return list(DECODERS[TF_MESSAGE](data))
     except MalformedMessage:

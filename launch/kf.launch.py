@@ -1,0 +1,106 @@
+"""Starts kf_node on a config, and optionally rviz and a bag."""
+
+from pathlib import Path
+
+from launch import LaunchDescription
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
+from launch.conditions import IfCondition
+from launch.substitutions import LaunchConfiguration, TextSubstitution
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+from kf_node.config.loading import load
+from kf_node.errors import UserError
+from kf_node.examples import examples_folder, find_config
+
+ARGUMENTS = {
+    "config": (None, "A parameter file, ours or robot_localization's, or an example's name."),
+    "node": ("", "Which node's section to read, in a file that holds several."),
+    "namespace": ("", "Namespace of the node. Default: the one in the config."),
+    "use_sim_time": ("false", "Follow /clock. A bag implies it."),
+    "bag": ("", "A bag to play. Everything stops when it ends, unless rviz is open."),
+    "rviz": ("false", "Open rviz2."),
+}
+# /clock caps the output rate, so it runs at twice that, and at least this fast.
+SLOWEST_CLOCK = 100.0
+DISCOVERY_SECONDS = "3"
+
+
+def generate_launch_description():
+    declarations = [
+        DeclareLaunchArgument(name, default_value=default, description=meaning)
+        for name, (default, meaning) in ARGUMENTS.items()
+    ]
+    return LaunchDescription([*declarations, OpaqueFunction(function=processes)])
+
+
+def processes(context):
+    config, section, namespace, bag = (
+        context.launch_configurations[name] for name in ("config", "node", "namespace", "bag")
+    )
+    has_rviz, wants_sim_time = (
+        IfCondition(LaunchConfiguration(name)).evaluate(context)
+        for name in ("rviz", "use_sim_time")
+    )
+    path = find_config(Path(config).expanduser()).absolute()
+    section, loaded = read(path, section, namespace)
+    namespace = namespace or loaded.namespace
+    # Left unset otherwise, so that the config's own `use_sim_time` holds.
+    clock = {"use_sim_time": True} if bag or wants_sim_time else {}
+    file = {"config_file": text(str(path)), **({"config_node": text(section)} if section else {})}
+    actions = [
+        Node(
+            package="kf_node",
+            executable="kf_node",
+            namespace=namespace,
+            parameters=[file | clock],
+            output="screen",
+            on_exit=Shutdown(),
+        )
+    ]
+    if has_rviz:
+        actions.append(rviz(loaded.settings.world_frame, namespace, clock))
+    if bag:
+        actions.append(player(Path(bag).expanduser(), loaded.settings.rate, is_last=not has_rviz))
+    return actions
+
+
+def read(path, section, namespace):
+    """Load the config here, so that a mistake in it stops the launch before anything starts."""
+    try:
+        return section, load(path, section or None)
+    except UserError as error:
+        if section:
+            raise
+        own_name = "/".join(["", *filter(None, namespace.split("/")), "kf_node"])
+        try:
+            return own_name, load(path, own_name)
+        except UserError:
+            raise error from None
+
+
+def text(value):
+    """Keep launch from reading a string as YAML."""
+    return ParameterValue(TextSubstitution(text=value), value_type=str)
+
+
+def rviz(world_frame, namespace, clock):
+    return Node(
+        package="rviz2",
+        executable="rviz2",
+        namespace=namespace,
+        arguments=["-d", str(examples_folder() / "kf_node.rviz"), "-f", world_frame],
+        parameters=[clock] if clock else None,
+        on_exit=Shutdown(),
+    )
+
+
+def player(bag, rate, is_last):
+    if not bag.exists():
+        raise UserError(f"the bag {bag} does not exist.")
+    options = ["--clock", f"{max(2 * rate, SLOWEST_CLOCK):g}", "--delay", DISCOVERY_SECONDS]
+    return ExecuteProcess(
+        cmd=["ros2", "bag", "play", str(bag.absolute()), *options, "--disable-keyboard-controls"],
+        output="screen",
+        on_exit=Shutdown() if is_last else None,
+    )
