@@ -11,7 +11,7 @@ from kf_node.errors import ParameterError
 from kf_node.geometry.pose import ORIGIN, Pose
 from kf_node.models import Model
 from kf_node.parameters import Names, Numbers, parameter
-from kf_node.sensors.base import Sensor
+from kf_node.sensors.base import Sensor, kind_of
 
 
 @dataclass(kw_only=True)
@@ -29,14 +29,18 @@ class Mounted(Sensor):
     fuse_in: str = parameter(
         "base", "Whose axes `fuse` names, for rates and accelerations.", choices=("base", "sensor")
     )
+    variance_scale: Numbers = parameter(
+        (1.0,), "Multiplies its covariance: one, or one per fused name.", above=0, noise=True
+    )
 
     def attach(self, name: str, model: Model) -> None:
         """Check that `variance` matches what is fused."""
         super().attach(name, model)
         self._mount = Pose.from_numbers(self.mount) if self.mount else None
-        if self.variance and len(self.variance) not in (1, len(self.fused)):
-            expected = f"one number, or one for each of {', '.join(self.fused)}"
-            raise ParameterError("variance", f"expected {expected}; got {len(self.variance)}.")
+        for key, given in (("variance", self.variance), ("variance_scale", self.variance_scale)):
+            if given and len(given) not in (1, len(self.fused)):
+                expected = f"one number, or one for each of {', '.join(self.fused)}"
+                raise ParameterError(key, f"expected {expected}; got {len(given)}.")
 
     def _can_fuse(self, name: str) -> bool:
         return self.fuse_in == "sensor" or super()._can_fuse(name)
@@ -46,6 +50,15 @@ class Mounted(Sensor):
         variances = self.variance or (self.default_variance,)
         by_name = dict(zip(self.fused, variances, strict=False))
         return np.diag([by_name.get(name, max(variances)) for name in names])
+
+    def scaled(self, R: Matrix, names: Names) -> Matrix:
+        """Return the covariance of these components with `variance_scale` applied."""
+        if len(self.variance_scale) == 1:
+            return R * self.variance_scale[0]
+        by_name = dict(zip(self.fused, self.variance_scale, strict=True))
+        by_kind = {kind_of((name,)): scale for name, scale in by_name.items()}  # for `fuse_in`
+        roots = np.sqrt([by_name.get(name) or by_kind[kind_of(names)] for name in names])
+        return np.asarray(R * np.outer(roots, roots))
 
     def mount_of(self, frame: str, stamp: int) -> Pose:
         """Return where the sensor is, given the frame that its message names."""

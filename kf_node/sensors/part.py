@@ -104,11 +104,9 @@ class Part:
         weights = np.where(np.abs(weights) > 1e-9, weights, 0.0)[self._rows]
         self._weights = weights.tolist()
         self._major_weights = np.where(np.abs(weights) > _SLIGHT, weights, 0.0).tolist()
-        self._R = (
-            self._sensor.given_covariance(names)
-            if self._sensor.variance
-            else kernels.project(weights, C)
-        )
+        sensor = self._sensor
+        R = sensor.given_covariance(names) if sensor.variance else kernels.project(weights, C)
+        self._R = sensor.scaled(R, names)
         if (names, mount) != self._observed:
             self._observed, self._observation = (names, mount), self._observe(names, mount)
         return self._observation

@@ -65,6 +65,8 @@ class Range(Mounted):
         """Check that there is one variance."""
         if self.variance and len(self.variance) > 1:
             raise ParameterError("variance", "a range has one variance.")
+        if len(self.variance_scale) > 1:
+            raise ParameterError("variance_scale", "a range has one variance.")
         super().attach(name, model)
         self._lever: Triple | None = None
 
@@ -86,4 +88,5 @@ class Range(Mounted):
         if not 0 < variance < UNKNOWN_VARIANCE and not self.variance:
             variance = self.default_variance
             self.say(f"it gives no variance, so {variance:g} is assumed. Set `variance`.")
+        variance *= self.variance_scale[0]
         return [Measurement(self._observation, [message.range], np.array([[variance]]))]
