@@ -60,12 +60,12 @@ class VectorSensor(Sensor):
         )
         if model.has_attitude and {*self.fused} & {*ORIENTATION}:
             raise ParameterError("fuse", "angles are not linear in 3-D; use a pose or imu sensor.")
-        self._names = tuple(
+        self.components = tuple(
             states.names[row.argmax()] if np.abs(row).sum() == row.max() == 1 else f"z{i}"
             for i, row in enumerate(self.matrix)
         )
         key = "R" if self.R else "variance"
-        self._R = (self.R or Array(self.variance or ())).covariance(key, self._names)
+        self._R = (self.R or Array(self.variance or ())).covariance(key, self.components)
         if np.linalg.eigvalsh(self._R)[0] <= 0:
             raise ParameterError(key, "must be positive definite: no reading is perfect.")
 
@@ -73,15 +73,15 @@ class VectorSensor(Sensor):
         """Widen H to the whole state."""
         super().connect(layout, site, say)
         H = np.pad(self.matrix, ((0, 0), (0, layout.size - self.matrix.shape[1])))
-        angles = tuple(i for i, name in enumerate(self._names) if name in ORIENTATION)
+        angles = tuple(i for i, name in enumerate(self.components) if name in ORIENTATION)
         pins = layout.indices(self.fused)
-        self._observation = LinearObservation(kind_of(self.fused), self._names, pins, H, angles)
+        self._observation = LinearObservation(kind_of(self.fused), self.components, pins, H, angles)
 
     def read(self, message: Numbers | Motion, stamp: int) -> list[Measurement] | Sequel:
         """Return the numbers."""
         values = message.values if isinstance(message, Numbers) else message.pose or ()
-        size = len(self._names)
+        size = len(self.components)
         if len(values) != size and not size < len(values) == 3:  # a Vector3 may serve a 2-D model
             raise Unusable(f"it holds {len(values)} numbers and H has {size} rows.")
-        require_finite(values, self._names)
+        require_finite(values, self.components)
         return [Measurement(self._observation, values[:size], self._R)]
