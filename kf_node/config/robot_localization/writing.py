@@ -20,7 +20,7 @@ _BARE_TEXT = re.compile(r"[A-Za-z_/][\w/]*", re.ASCII)
 _NOT_TEXT = {"y", "n", "yes", "no", "on", "off", "true", "false", "null", "inf", "infinity", "nan"}
 _GROUPS_LAST = ("gate", "model", "control", "sensors")
 _ADVICE = (
-    f'Your own noise values are kept. To try kf_node\'s, delete every entry marked "{OWN_TUNING}". '
+    f'Your own noise values are kept. To try kf_node\'s, delete every line marked "{OWN_TUNING}". '
     "That also turns on the outlier gate and the learning of biases and scales. Compare the two "
     "with `kf replay BAG --config FILE -o out.csv --report report.html`."
 )
@@ -75,17 +75,17 @@ def _entries(tree: Tree, prefix: str, origins: dict[str, str]) -> Iterator[str]:
         text = _flow(value)
         if len(f"{start} {text}{comment}") <= _WIDTH or not isinstance(value, dict | list):
             yield f"{start} {text}{comment}"
-        else:
-            yield start + comment
-            yield from _wrapped(value, indent + _INDENT)
+        else:  # every line is marked, so that deleting the marked ones leaves a sound file
+            lines = [start, *_wrapped(value, indent + _INDENT, _WIDTH - len(comment))]
+            yield from (line + comment for line in lines)
 
 
-def _wrapped(value: Tree | list[Any], indent: str) -> Iterator[str]:
+def _wrapped(value: Tree | list[Any], indent: str, width: int) -> Iterator[str]:
     """Break a long list or mapping between its items."""
-    opening, closing = "{}" if isinstance(value, dict) else "[]"
+    opening, closing = ("{", "}") if isinstance(value, dict) else ("[", "]")
     line = indent + opening
     for item in _items(value):
-        if len(line) + len(item) >= _WIDTH:
+        if len(line) + len(item) >= width:
             yield line.rstrip()
             line = indent + " "
         line += f"{item}, "
