@@ -45,6 +45,12 @@ class Corrector:
                 self._layout.indices(("roll", "pitch")), (1.0, _LOST_TILT_VARIANCE)
             )
         self._doubts_all = model.is_linear
+        # In dead reckoning, each new guess at a gyro's bias would swing the whole path so far, and
+        # REP 105 wants no jumps there. So turn rates leave the position alone (Schmidt's update).
+        is_steady = model.has_body_velocity and not (model.survey.is_located or record)
+        places = list(self._layout.indices(POSITION))
+        is_steady &= places == list(range(len(places)))
+        self._steady = slice(len(places)) if is_steady else None
         self._headings = self._layout.indices(["yaw"] * model.has_body_velocity)
 
     def update(self, track: Track, source: str, measurement: Measurement) -> Outcome:
@@ -96,6 +102,8 @@ class Corrector:
         attitude = self._layout.attitude
         if attitude:
             x[attitude] = self._layout.turned(track.x[attitude], dx[attitude])
+        if (steady := self._steady) and observation.kind == "turn rate":
+            x[steady], P[steady, steady] = track.x[steady], track.P[steady, steady]
         track.x, track.P = x, P
         track.weight += log_likelihood
         if self._records:
