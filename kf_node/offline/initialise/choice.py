@@ -21,6 +21,7 @@ _RATES = (10.0, 20.0, 30.0, 50.0)
 _INERTIAL_RATE = 100.0
 _SLOWEST_STRAPDOWN = 40.0  # Hz
 _BRISK = 1.0  # (m/s)^2/s; gentler motion than this is within the model's default
+_FAST = 25.0  # m/s; so is any slower start
 _SPARSE_COMMANDS = 0.25  # s; at longer periods the default timeout would cut commands short
 _MOST_LISTED = 40
 
@@ -56,9 +57,7 @@ def _plan_robot(plan: Plan, cast: Cast, frames: Frames) -> None:
     if cast.command:
         plan.control = _control(cast.command)
     if cast.position and model == "constant_velocity":
-        density = max(evidence.wander(cast.position, name, 2) for name in POSITION[:2])
-        if density > _BRISK:
-            plan.model["acceleration_noise"] = Line(density, "from how briskly it moves")
+        _fit_motion(plan, cast.position)
     placing.settle_frames(plan, cast, base, frames)
     if cast.position and isinstance(fix := cast.position.first, Fix):
         datum = (fix.latitude, fix.longitude, fix.altitude if math.isfinite(fix.altitude) else 0.0)
@@ -91,6 +90,16 @@ def _model(cast: Cast) -> tuple[str, str]:
     if imu and (imu.live(("wz",)) or not position):
         return "planar", "it keeps its height"
     return "constant_velocity", "only its place is measured"
+
+
+def _fit_motion(plan: Plan, position: Trace) -> None:
+    """With no sensor of motion, the model alone must allow for all of it."""
+    density = max(evidence.wander(position, name, 2) for name in POSITION[:2])
+    if density > _BRISK:
+        plan.model["acceleration_noise"] = Line(density, "from how briskly it moves")
+    if (speed := evidence.starting_speed(position)) > _FAST:
+        why = f"it starts at {speed:.0f} m/s"
+        plan.model |= {f"P0.{name}": Line(speed**2, why) for name in ("vx", "vy")}
 
 
 def _control(command: Trace) -> Entry:

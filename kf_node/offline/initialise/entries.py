@@ -196,16 +196,15 @@ def _judge_yaw(imu: Trace, position: Trace | None, mount: Quaternion) -> tuple[b
 
 def _compare_turns(plan: Plan, wheels: Entry, imu: Entry, mount: Quaternion) -> None:
     """Wheels slip in turns, so the gyro wins, unless its sign or units are in doubt."""
-    if "wz" not in imu.fuse:
-        return
     odometer, gyro = wheels.trace, imu.trace
     without_turn = tuple(name for name in wheels.fuse if name not in ("wz", "yaw"))
-    if "wz" not in wheels.fuse or (not odometer.live(("wz",)) and odometer.live(VELOCITY)):
+    if "wz" not in imu.fuse or without_turn == wheels.fuse:
+        return
+    turn = odometer.turned if "yaw" in wheels.fuse else evidence.spun(odometer)
+    if not turn.any() and odometer.live(VELOCITY):  # it drives but never turns: a filler
         wheels.fuse = without_turn
         return
-    ratio = evidence.turn_ratio(
-        odometer.times, evidence.spun(odometer), gyro.times, evidence.spun(gyro, mount)
-    )
+    ratio = evidence.turn_ratio(odometer.times, turn, gyro.times, evidence.spun(gyro, mount))
     if ratio is None or _is_near_one(ratio, 1.25):
         return
     claim = f"{gyro.topic} turns {ratio:.2f} rad for each radian that {odometer.topic} does."
@@ -239,13 +238,14 @@ def _mend_variance(plan: Plan, entry: Entry) -> None:
         else trace.claimed(name)
         for name in entry.fuse
     )
-    if tiny:
-        fault = f"claims a variance of {trace.claimed(tiny[0], 0.1):.1g} for {tiny[0]}"
-    else:
-        fault = f"gives no variance for {', '.join(zero)}" if zero else "has no variance per step"
     value = variances[0] if len({*variances}) == 1 else variances
     entry.extras["variance"] = Line(value, "a first guess; `kf tune` fits it")
-    plan.warnings.append(f"{trace.topic} {fault}, so the config sets `variance`.")
+    faults = [f"gives no variance for {', '.join(zero)}"] if zero else []
+    faults += [f"claims a variance of {trace.claimed(n, 0.1):.1g} for {n}" for n in tiny[:1]]
+    if faults:
+        plan.warnings.append(
+            f"{trace.topic} {' and '.join(faults)}, so the config sets `variance`."
+        )
 
 
 def _guessed_variance(entry: Entry, name: str) -> float:

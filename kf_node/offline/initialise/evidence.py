@@ -18,6 +18,7 @@ _LEG_IN_DEVIATIONS, _SHORTEST_LEG = 10.0, 0.5
 _BENT = 2.0  # rad; an arc that turns so far is a fifth longer than its chord
 _OUTLIER = 6.0  # times the median size, which is four deviations of a Gaussian
 _STEEPEST_GROUND = 0.05  # climb per distance, over a whole run
+_START = 2.0  # s
 _LEAST_FLIGHT = 0.3  # m of height
 
 
@@ -53,6 +54,14 @@ def wander(trace: Trace, name: str, order: int) -> float:
             return (_power(change) - white) / span
         lag *= 2
     return white / lag / span
+
+
+def starting_speed(position: Trace) -> float:
+    """Return the speed over the first seconds, beyond what noise would explain."""
+    times, places = _places(position)
+    end = min(int(np.searchsorted(times, times[0] + _START)), len(times) - 1)
+    distance = abs(places[end] - places[0]) - 3 * deviation(position, "px")
+    return float(distance / max(times[end] - times[0], _START))
 
 
 def driven(trace: Trace) -> Matrix:

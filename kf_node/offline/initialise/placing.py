@@ -16,7 +16,7 @@ from kf_node.geometry.pose import ORIGIN, Pose
 from kf_node.geometry.rotations import IDENTITY, Quaternion
 from kf_node.offline.initialise import evidence
 from kf_node.offline.initialise.plan import Entry, Line, Plan
-from kf_node.offline.initialise.roles import Cast
+from kf_node.offline.initialise.roles import Cast, is_base
 from kf_node.offline.initialise.traces import FIX, Trace
 from kf_node.state import SECOND
 
@@ -32,7 +32,7 @@ def base_frame(cast: Cast, frames: Frames) -> str:
     children = [trace.child_frame for trace in traces if trace.child_frame]
     in_tf = sorted(frames.names, key=lambda name: ("odom" not in (frames.parent(name) or ""), name))
     for name in (*children, *(t.frame for t in traces if not in_tf), *in_tf):
-        if name.endswith(("base_link", "base_footprint")) or name.rpartition("/")[2] == "base":
+        if is_base(name):
             return name
     return children[0] if children else "base_link"
 

@@ -25,7 +25,7 @@ _TRUTH = r"(ground)?truth|gt|true|ref(erence)?"
 _WISH = r"goals?|target|set ?points?|way ?points?|desired|initial ?pose|clicked|plan|carrot|home"
 _COMMAND = r"cmd|cmdvel|commands?|teleop|joy|nav vel|key vel"
 _MEASURED = r"odom\w*|wheels?|encoders?|measured|feedback|dvl"
-_ESTIMATE = r"filtered|[eu]?kf|fused|fusion"
+_ESTIMATE = r"filtered|[eu]?kf|fused|fusion|local position"
 _SATELLITE = r"gps|gnss|navsat|rtk|utm|ublox|fix velocity"
 _MOTION_CAPTURE = r"mocap|vicon|optitrack|vrpn|qualisys"
 
@@ -52,6 +52,11 @@ class Cast:
 def _is_named(name: str, words: str) -> bool:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[^A-Za-z]+", " ", name).lower()
     return bool(re.search(rf"\b({words})\b", spaced))
+
+
+def is_base(frame: str) -> bool:
+    """Whether a frame is named as a robot's body usually is."""
+    return frame.endswith(("base_link", "base_footprint")) or frame.rpartition("/")[2] == "base"
 
 
 def is_estimate(trace: Trace) -> bool:
@@ -139,7 +144,7 @@ def _measures(trace: Trace, role: str) -> bool:
 
 
 def _is_on_robot(frame: str | None, frames: Frames) -> bool:
-    while frame and not _is_named(frame, "base"):
+    while frame and not is_base(frame):
         frame = frames.parent(frame)
     return bool(frame)
 

@@ -1,7 +1,7 @@
 """`kf replay --report`: one HTML file that says how a run went, and what to change.
 
-`recording` and `residuals` listen to the run, in memory that `thinning` bounds. Afterwards `verdict`
-judges it, and `page` lays it out with `charts`, `plan_view` and `style`.
+`recording` and `residuals` listen to the run, in memory that `thinning` bounds. Then `verdict`
+judges it, and `page` lays it out with `figures`, `plan_view`, `charts` and `style`.
 """
 
 from __future__ import annotations

@@ -6,13 +6,15 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
+from itertools import pairwise
 
 import numpy as np
 
 from kf_node.arrays import Matrix
 from kf_node.offline.report.thinning import Curve
 
-SIZE = 1000  # of the drawing's own grid, both ways
+_SIZE = 1000  # of the drawing's own grid, both ways
+TWO_SIGMA = "2\N{GREEK SMALL LETTER SIGMA}"
 _GAP = 8  # times the usual step: a line breaks at anything longer
 
 
@@ -48,11 +50,13 @@ class Axis:
             )
         return np.asarray(np.subtract(values, self.low) / (self.high - self.low))
 
-    def ticks(self, most: int) -> list[float]:
+    def ticks(self, most: float) -> list[float]:
         """Return round values within the range."""
         if self.is_log:
             first, last = math.ceil(math.log10(self.low)), math.floor(math.log10(self.high))
-            return [10.0**power for power in range(first, last + 1)][:: (last - first) // most + 1]
+            return [10.0**power for power in range(first, last + 1)][
+                :: int((last - first) / most) + 1
+            ]
         least = (self.high - self.low) / most
         decade = 10.0 ** math.floor(math.log10(least))
         step = next(decade * factor for factor in (1, 2, 5, 10) if decade * factor >= least)
@@ -60,7 +64,7 @@ class Axis:
 
 
 class Chart:
-    """Collects marks, each with a class of the style sheet. What lies outside is put at the edge."""
+    """Collects marks, each with a class of the style sheet. What is outside goes at the edge."""
 
     def __init__(self, x: Axis, y: Axis, x_unit: str = "", x_scale: float = 1.0) -> None:
         self.x, self.y = x, y
@@ -75,7 +79,7 @@ class Chart:
 
     def _points(self, xs: Matrix, ys: Matrix) -> list[str]:
         shares = np.column_stack([self.x.share(xs), 1 - self.y.share(ys)])
-        return [f"{x:g} {y:g}" for x, y in (SIZE * shares.clip(0, 1)).round().tolist()]
+        return [f"{x:g} {y:g}" for x, y in (_SIZE * shares.clip(0, 1)).round().tolist()]
 
     def _path(self, style: str, pieces: Iterable[str]) -> None:
         if data := "".join(pieces):
@@ -99,7 +103,7 @@ class Chart:
         self.lines("guide", [(np.array([self.x.low, self.x.high]), np.full(2, value))])
 
     def curve(self, style: str, curve: Curve) -> None:
-        """Draw a line that reaches every bucket's extremes, in the order that its trend suggests."""
+        """Draw a line that reaches every bucket's extremes, in the order of its trend."""
         rises = np.diff(curve.mean, append=curve.mean[-1:]) >= 0
         extremes = np.column_stack([curve.least, curve.most])
         ends = np.where(rises[:, None], extremes, extremes[:, ::-1])
@@ -113,7 +117,7 @@ class Chart:
         )
         self.lines("band", outlines)
 
-    def svg(self, label: str, ticks: tuple[int, int] = (6, 4)) -> str:
+    def svg(self, label: str, ticks: tuple[float, float] = (6, 5)) -> str:
         """Return the chart with its axes. `label` is what a screen reader says."""
         parts, scale = [], self._x_scale
         x_ticks = Axis(self.x.low / scale, self.x.high / scale).ticks(ticks[0])
@@ -130,14 +134,17 @@ class Chart:
             parts.append(f'<text class="y" x="-6" y="{at}" dy="4">{number(value, 9)}</text>')
         return (
             f'<svg class="chart" role="img" aria-label="{escape(label)}">{"".join(parts)}'
-            f'<svg viewBox="0 0 {SIZE} {SIZE}" preserveAspectRatio="none">'
+            f'<svg viewBox="0 0 {_SIZE} {_SIZE}" preserveAspectRatio="none">'
             f"{''.join(self._marks)}</svg></svg>"
         )
 
-    def figure(self, title: str, remark: str = "") -> str:
+    def figure(self, title: str, subtitle: str, remark: str) -> str:
         """Return the chart under a caption."""
-        caption = f"<figcaption><b>{escape(title)}</b><span>{escape(remark)}</span></figcaption>"
-        return f'<figure>{caption}<div class="plot">{self.svg(title)}</div></figure>'
+        return (
+            f"<figure><figcaption><span><b>{escape(title)}</b> {escape(subtitle)}</span>"
+            f'<span>{escape(remark)}</span></figcaption><div class="plot">{self.svg(title)}</div>'
+            "</figure>"
+        )
 
 
 def _runs(times: Matrix) -> list[slice]:
@@ -145,7 +152,7 @@ def _runs(times: Matrix) -> list[slice]:
     steps = np.diff(times)
     longest = max(_GAP * float(np.median(steps)), float(times[-1]) / 100) if len(steps) else 0.0
     edges = [0, *(np.flatnonzero(steps > longest) + 1).tolist(), len(times)]
-    return [slice(start, end) for start, end in zip(edges, edges[1:], strict=False)]
+    return [slice(start, end) for start, end in pairwise(edges)]
 
 
 def legend(*keys: tuple[str, str]) -> str:

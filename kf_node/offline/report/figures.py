@@ -9,7 +9,7 @@ import numpy as np
 from kf_node.arrays import Matrix
 from kf_node.fusion.status import duration
 from kf_node.fusion.timebase import FOREIGN
-from kf_node.offline.report.charts import Axis, Chart, number
+from kf_node.offline.report.charts import TWO_SIGMA, Axis, Chart, number
 from kf_node.offline.report.recording import Errors, Recording
 from kf_node.offline.report.residuals import LAGS, InputLog, Residuals
 from kf_node.offline.report.thinning import Curve
@@ -25,6 +25,7 @@ _UNITS = {
 _LEARNT_UNITS = {"gyro_bias": "rad/s", "accel_bias": "m/s²", "_compass_": "rad", "_offset_": "m"}
 _USUAL = 0.85  # a band may leave the chart this rarely, as it does at the start and in outages
 _RATIOS = Axis(0.005, 200.0, is_log=True)
+_SPARSE = 200  # readings, few enough to be drawn larger
 _SMOOTHING = 25  # buckets
 
 
@@ -52,7 +53,7 @@ def state(recording: Recording, name: str) -> str:
     chart.band(value.times, value.least - spread, value.most + spread)
     chart.curve("estimate", value)
     i = last.view.index[name]
-    return chart.figure(name, f"ends at {_give_or_take(last.x[i], last.P[i, i])} {_unit(name)}")
+    return chart.figure(name, _unit(name), f"ends at {_give_or_take(last.x[i], last.P[i, i])}")
 
 
 def _give_or_take(value: float, variance: float) -> str:
@@ -75,7 +76,7 @@ def uncertainty(recording: Recording) -> str:
     top = min(float(most.max()), 10 * _usual(most))
     chart = Chart.over_time(recording.clock.end, Axis.around(0.0, top))
     chart.curve("estimate", Curve(curves[0].times, least, mean, most))
-    return chart.figure("position uncertainty", f"2σ, usually {number(np.median(mean), 2)} m")
+    return chart.figure(f"position, {TWO_SIGMA}", "m", f"usually {number(np.median(mean), 2)}")
 
 
 def residual_figures(residuals: Residuals, end: float) -> list[str]:
@@ -85,7 +86,7 @@ def residual_figures(residuals: Residuals, end: float) -> list[str]:
         return figures
     names = ", ".join(residuals.names)
     nis = _ratio(residuals.envelope.curve(3 * len(residuals.names)), end)
-    figures.append(nis.figure(f"NIS of {names}", f"mean {number(residuals.nis, 2)}; 1 is right"))
+    figures.append(nis.figure("NIS", names, f"mean {number(residuals.nis, 2)}; 1 is right"))
     return [*figures, _autocorrelation(residuals)] if residuals.fused > LAGS else figures
 
 
@@ -98,10 +99,12 @@ def _residual(residuals: Residuals, column: int, end: float) -> str:
     reach = min(float(np.abs(extremes).max()), 4 * reach)
     chart = Chart.over_time(end, Axis.around(-reach, reach))
     chart.band(deviation.times, -spread, spread)
-    chart.strokes("readings", fused.times, fused.least, fused.most)
+    style = "readings dots" if residuals.fused < _SPARSE else "readings"
+    chart.strokes(style, fused.times, fused.least, fused.most)
     chart.dots("rejected", np.tile(rejected.times, 2), np.hstack([rejected.least, rejected.most]))
-    size = f"{number(math.sqrt(residuals.power[column]), 2)} of the expected size"
-    return chart.figure(f"{name} residual", ", ".join(filter(None, [_unit(name), size])))
+    size = number(round(math.sqrt(residuals.power[column]), 2), 2)
+    remark = f"{size} of expected" if residuals.fused else "all rejected"
+    return chart.figure(f"{name} residual", _unit(name), remark)
 
 
 def _ratio(curve: Curve, end: float) -> Chart:
@@ -118,31 +121,35 @@ def _ratio(curve: Curve, end: float) -> Chart:
 def _autocorrelation(residuals: Residuals) -> str:
     correlations = residuals.autocorrelation
     worst = int(np.abs(correlations[0] * residuals.power).argmax())
-    chart = Chart(Axis(0.0, LAGS + 1.0), Axis(-1.05, 1.05), "readings")
+    chart = Chart(Axis(0.0, LAGS + 1.0), Axis(-1.05, 1.05))
     chance = np.full(2, 2 / math.sqrt(residuals.fused))
     chart.band(np.array([0.0, LAGS + 1.0]), -chance, chance)
     chart.strokes("bars", np.arange(1.0, LAGS + 1), np.zeros(LAGS), correlations[:, worst])
-    remark = f"{number(round(correlations[0, worst], 2))} at lag 1; 0 is right"
-    return chart.figure(f"autocorrelation of {residuals.names[worst]}", remark)
+    remark = f"{number(round(correlations[0, worst], 2))} at lag 1"
+    return chart.figure("autocorrelation", residuals.names[worst], remark)
 
 
 def timing_figures(log: InputLog, end: float) -> list[str]:
-    """Return an input's delay, unless it has none, and the time between its readings."""
+    """Return the time between an input's readings and their delay, where there is any to see."""
     delay, interval = log.timing.curve(0), log.timing.curve(1)
-    if not len(interval.times):
-        return []
-    chart = Chart.over_time(end, Axis.around(0.0, 1.1 * interval.most))
-    chart.strokes("readings", interval.times, interval.least, interval.most)
-    is_gap = interval.most > 3 * np.median(interval.mean)
-    chart.strokes("gaps", interval.times[is_gap], np.zeros(is_gap.sum()), interval.most[is_gap])
-    figures = [chart.figure("time since the last", f"s, longest {number(log.longest_gap[0])}")]
+    figures = []
+    if len(interval.times) and interval.most.max() > 1.01 * interval.least.min():
+        chart = Chart.over_time(end, Axis.around(0.0, interval.most))
+        is_gap = interval.most > 3 * np.median(interval.mean)
+        gaps = zip(interval.times[is_gap], interval.most[is_gap], strict=True)
+        boxes = (
+            (t - gap * np.array([1, 1, 0, 0]), gap * np.array([0, 1, 1, 0])) for t, gap in gaps
+        )
+        chart.lines("gaps", boxes)
+        chart.strokes("readings", interval.times, interval.least, interval.most)
+        figures.append(chart.figure("interval", "s", f"longest {number(log.longest_gap[0])}"))
     if delay.least.any() or delay.most.any():
         usual = float(np.median(delay.mean))
         clock = usual if abs(usual) > FOREIGN / SECOND else 0.0
         chart = Chart.over_time(end, Axis.around(0.0, delay.least - clock, delay.most - clock))
         chart.strokes("readings", delay.times, delay.least - clock, delay.most - clock)
         remark = f"beyond {duration(clock * SECOND)}" if clock else f"usually {number(usual, 2)}"
-        figures.append(chart.figure("delay", f"s, {remark}"))
+        figures.append(chart.figure("delay", "s", remark))
     return figures
 
 
@@ -152,8 +159,8 @@ def error_figures(errors: Errors, end: float) -> list[str]:
     chart = Chart.over_time(end, Axis.around(0.0, error.most, 2 * _usual(expected.mean)))
     chart.band(expected.times, np.zeros(len(expected.times)), 2 * expected.mean)
     chart.curve("estimate", error)
-    remark = f"m, RMS {number(errors.rmse)}, worst {number(error.most.max())}"
+    remark = f"RMS {number(errors.rmse)}, worst {number(error.most.max())}"
     return [
-        chart.figure("position error", remark),
-        _ratio(nees, end).figure("NEES per axis", f"mean {number(errors.nees, 2)}; 1 is right"),
+        chart.figure("position error", "m", remark),
+        _ratio(nees, end).figure("NEES", "per axis", f"mean {number(errors.nees, 2)}; 1 is right"),
     ]

@@ -9,7 +9,7 @@ from html import escape
 from kf_node.config.building import type_name
 from kf_node.fusion.status import ERROR, OK, WARN, Health, duration
 from kf_node.offline.report import figures
-from kf_node.offline.report.charts import legend, number
+from kf_node.offline.report.charts import TWO_SIGMA, legend, number
 from kf_node.offline.report.plan_view import plan_view
 from kf_node.offline.report.recording import Recording
 from kf_node.offline.report.style import STYLE
@@ -17,9 +17,16 @@ from kf_node.offline.report.verdict import Advice, Verdict
 from kf_node.state import SECOND
 
 _LEVELS = {OK: "ok", WARN: "warning", ERROR: "error"}
-_MOST_INPUT_FIGURES = 100  # each takes at most 30 kB
-_COUNTS = {"received": "Received", "fused": "Fused", "gated": "Rejected", "late": "Too late"}
-_COUNTS |= {"invalid": "Invalid", "duplicate": "Repeated"}
+_MOST_INPUT_FIGURES = 80  # each takes at most 45 kB
+_COUNTS = {
+    "received": "Received",
+    "fused": "Fused",
+    "gated": "Rejected",
+    "late": "Too late",
+    "invalid": "Invalid",
+    "duplicate": "Repeated",
+}
+_ALWAYS = ("received", "gated")  # the other counts get a column only if any is above zero
 # Nothing can load or run, even if a name should ever slip through unescaped.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
@@ -99,16 +106,18 @@ def _inputs(recording: Recording, verdict: Verdict, *, smoothed: bool) -> str:
     estimator, end = recording.playback.estimator, recording.clock.end
     levels = {each.subject: each.level for each in reversed(verdict.advice)}
     healths = estimator.health()[1:]
-    heading = "".join(f"<th>{title}</th>" for title in ("Input", "Hz", *_COUNTS.values(), "NIS"))
-    rows = "".join(_row(health, levels.get(health.name, OK)) for health in healths)
+    counts = [key for key in _COUNTS if key in _ALWAYS or any(h.values[key] for h in healths)]
+    heading = "".join(f"<th>{t}</th>" for t in ("Input", "Hz", *map(_COUNTS.get, counts), "NIS"))
+    rows = "".join(_row(health, counts, levels.get(health.name, OK)) for health in healths)
     text = (
-        "A residual is a reading less what the filter expected. NIS is its square over its expected "
-        "value: well above 1 means overconfident, and well below, cautious."
+        "A residual is a reading less what the filter expected, and should be random. NIS is its "
+        "square over its expected value: well above 1 is overconfident. Well below 1 is cautious, "
+        "and usual for wheels and IMUs, since the model leaves room for sudden manoeuvres."
     )
     parts = [
         f'<div class="table"><table><tr>{heading}</tr>{rows}</table></div>',
         _aside(text + " They are those of the filter, before smoothing." * smoothed),
-        legend(("readings", "fused"), ("rejected", "rejected"), ("band", "expected, 2σ")),
+        legend(("readings", "fused"), ("rejected", "rejected"), ("band", f"expected, {TWO_SIGMA}")),
     ]
     room = _MOST_INPUT_FIGURES
     # The inputs in trouble come first, in case there is no room for all.
@@ -118,20 +127,23 @@ def _inputs(recording: Recording, verdict: Verdict, *, smoothed: bool) -> str:
             break
         log = recording.inputs[key]
         cells = [f for each in log.residuals.values() for f in figures.residual_figures(each, end)]
-        cells += figures.timing_figures(log, end)
+        timing = figures.timing_figures(log, end)
+        cells += timing
         topic = escape(estimator.settings.sources[key].topic)
         if cells:
-            parts.append(f"<h3>{escape(key)} <code>{topic}</code></h3>{_grid(cells[:room])}")
+            remark = "" if timing else " <small>no delay, no gaps</small>"
+            parts.append(f"<h3>{escape(key)} <code>{topic}</code>{remark}</h3>")
+            parts.append(_grid(cells[:room]))
         room -= len(cells)
     return "".join(parts)
 
 
-def _row(health: Health, level: int) -> str:
+def _row(health: Health, counts: list[str], level: int) -> str:
     values = health.values
     nis = float(values["mean NIS"])
     cells = [
         number(float(values["rate"])),
-        *(f"{values[count]:,}" for count in _COUNTS),
+        *(f"{values[count]:,}" for count in counts),
         number(nis, 2) if nis else "",
     ]
     style = _LEVELS[level] if values["received"] else "note"
@@ -146,7 +158,7 @@ def _states(recording: Recording) -> str:
     cells = [*(figures.state(recording, name) for name in names), figures.uncertainty(recording)]
     undrawn = len(recording.playback.estimator.filter.view.names) - len(recording.drawn)
     more = _aside(f"{undrawn} more states are not drawn; the CSV has them all.") if undrawn else ""
-    return legend(("estimate", "estimate"), ("band", "2σ")) + _grid(cells) + more
+    return legend(("estimate", "estimate"), ("band", TWO_SIGMA)) + _grid(cells) + more
 
 
 def _learnt(recording: Recording) -> str:

@@ -11,9 +11,9 @@ from kf_node.offline.report.recording import Recording
 from kf_node.offline.report.thinning import Trail
 from kf_node.state import SECOND
 
-_ELLIPSES = 32
+_ELLIPSES = 24
 _VISIBLE = 0.004  # of the view's width: smaller ellipses are magnified
-_ASPECTS = (1.15, 2.0)  # the tallest and the widest view
+_ASPECTS = (1.6, 2.2)  # the tallest and the widest view
 _MOST_TRUTH = 4000
 
 
@@ -46,7 +46,7 @@ def plan_view(recording: Recording) -> str:
     )
     keys += [(style, text) for points, style, text in optional if len(points)]
     aspect = (x.high - x.low) / (y.high - y.low)
-    svg = chart.svg("The trajectory from above", (8, round(8 / aspect)))
+    svg = chart.svg("The trajectory from above", (9, 9 / aspect))
     return (
         f'<figure class="map">{legend(*keys)}'
         f'<div class="plot" style="aspect-ratio:{aspect:.3f}">{svg}</div></figure>'

@@ -28,7 +28,7 @@ class Residuals:
     def __init__(self, observation: Observation) -> None:
         self.kind, self.names = observation.kind, observation.names[:MOST_COMPONENTS]
         self.size = len(observation.names)
-        self.wander = observation.wander
+        self.wanders = observation.wander is not None  # the filter models a slow error of its own
         self.envelope = Envelope(3 * len(self.names) + 1)
         self.is_fix = observation.names[:2] == ("px", "py")
         self.fixes, self.rejected_fixes = Trail(_MOST_FIXES), Trail(_MOST_FIXES)
@@ -47,9 +47,8 @@ class Residuals:
         count = len(self.names)
         variances = (kernels.project(H, P) + R).diagonal().tolist()
         place = measurement.z[:2] if self.is_fix else (0.0, 0.0)
-        if self.wander and verdict == FUSED:
-            white_share = 1 - self.wander.share * (self.wander.states[0] is not None)
-            self._log_distrust += math.log(R[0, 0] / (measurement.R[0, 0] * white_share))
+        if self.wanders and verdict == FUSED:
+            self._log_distrust += math.log(R[0, 0] / measurement.R[0, 0])
         self._batch.append(
             (time, verdict == GATED, nis, *place, *residual[:count], *variances[:count])
         )

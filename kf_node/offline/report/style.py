@@ -27,7 +27,7 @@ header {
 h1 { margin: 0; font-size: 19px; }
 h2 { margin: 36px 0 10px; font-size: 19px; }
 h3 { margin: 24px 0 8px; font-size: 15px; }
-h3 code { margin-left: 6px; color: var(--soft); font-weight: 400; }
+h3 code, h3 small { margin-left: 6px; color: var(--soft); font-weight: 400; }
 header p, .aside { margin: 0; color: var(--soft); font-size: 14px; }
 .aside { margin: 10px 0; max-width: 90ch; }
 nav { display: flex; flex-wrap: wrap; gap: 2px 18px; font-size: 14px; }
@@ -57,12 +57,16 @@ code { padding: 1px 5px; border-radius: 4px; background: var(--rule); font-size:
 }
 
 .table { overflow-x: auto; }
-table { width: 100%; border-collapse: collapse; font-size: 14px; white-space: nowrap; }
-th, td { padding: 7px 14px; text-align: right; font-variant-numeric: tabular-nums; }
+table {
+  width: 100%; border-collapse: collapse; font-size: clamp(12px, 3vw, 14px); white-space: nowrap;
+}
+th, td {
+  padding: 7px clamp(5px, 1.3vw, 14px); text-align: right; font-variant-numeric: tabular-nums;
+}
 th { color: var(--soft); font-weight: 500; }
 td { border-top: 1px solid var(--rule); }
 td.nil { color: var(--fix); }
-th:first-child, td:first-child { padding-left: 34px; text-align: left; }
+th:first-child, td:first-child { padding-left: 30px; text-align: left; }
 
 .grid {
   display: grid; gap: 10px; grid-template-columns: repeat(auto-fill, minmax(min(100%, 310px), 1fr));
@@ -71,10 +75,12 @@ th:first-child, td:first-child { padding-left: 34px; text-align: left; }
   grid-template-columns: repeat(auto-fit, minmax(min(100%, 310px), 1fr));
 }
 figure { margin: 0; padding: 10px 14px; break-inside: avoid; overflow: hidden; }
+.grid figure { display: flex; flex-direction: column; justify-content: space-between; }
 figcaption {
   display: flex; flex-wrap: wrap; gap: 0 10px; justify-content: space-between; font-size: 13px;
 }
 figcaption span { color: var(--soft); }
+figcaption b { margin-right: 3px; color: var(--ink); }
 .plot { position: relative; height: 112px; margin: 10px 10px 18px 44px; }
 #truth .plot, figure:only-child .plot { height: 160px; }
 .map .plot { height: auto; }
@@ -94,13 +100,14 @@ path {
 .rejected { --mark: var(--error); }
 .start, .guide { --mark: var(--ink); }
 path.thick { stroke-width: 1.8; }
-path.truth { stroke-width: 3.5; opacity: .75; }
+path.truth { stroke-width: clamp(3px, .5vw, 5.5px); opacity: .5; }
 path.readings { stroke-width: 1.8; opacity: .85; }
 path.bars { stroke-width: 6; stroke-linecap: butt; }
 path.guide { stroke-width: 1; stroke-dasharray: 3 4; opacity: .6; }
+path.gaps { fill: var(--band); stroke-width: .8; }
 path.band { fill: var(--band); stroke: none; }
-path.ellipse { fill: var(--band); stroke: var(--blue); stroke-width: .6; }
-path.dots { stroke-width: 3.5; }
+path.ellipse { fill: var(--band); stroke: var(--blue); stroke-width: .6; opacity: .7; }
+path.dots { stroke-width: 3.2; }
 path.fix { opacity: .7; }
 path.faint { stroke-width: 2.2; opacity: .3; }
 .map path.rejected { stroke-width: 6; }

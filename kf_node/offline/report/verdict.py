@@ -22,7 +22,8 @@ _OFTEN_REJECTED, _SOMETIMES_REJECTED = 0.1, 0.005
 _OFTEN_DROPPED = 0.02
 _CORRELATED = 0.5
 _TELLING = 0.3  # residuals with less than this share of their expected variance do no harm
-_NOTABLE_DELAY = 0.2  # s
+_NOTABLE_DELAY, _LONG_SILENCE = 0.2, 5.0  # s
+_MOTIONLESS = 1e-8  # residuals with this share of their variance come from a robot that stood still
 _PASSING = ("gated", "nis", "covariance", "overclaims")  # judged here over the whole run instead
 _DROPS = {  # the count behind each kind of finding
     **dict.fromkeys(("late", "clock"), "late"),
@@ -38,6 +39,8 @@ _HEADLINES = {
     "correlated": "The errors of {} are not random",
     "biased": "{} is biased",
     "overclaims": "{} errs more than it claims",
+    "recovered": "The filter lost its place",
+    "unobserved": "Some states are not observed",
     "silent": "{} fell silent",
     "late": "{} arrives too late",
     "clock": "The clocks disagree",
@@ -149,18 +152,18 @@ def _silence(log: InputLog, end: float) -> Finding | None:
     if log.latest is None:
         return None
     length, start = max(log.longest_gap, (end - log.latest, log.latest))
-    until = " to the end" if start == log.latest else ""
+    when = f"from {duration(start * SECOND)} into the run{' to its end' * (start == log.latest)}"
     text = (
-        f"its longest silence lasted {duration(length * SECOND)}, from {start:.0f} s{until}. Check "
-        "its driver and its link. If such gaps are normal for it, raise its `timeout`."
+        f"its longest silence lasted {duration(length * SECOND)}, {when}. Check its driver and "
+        "its link. If such gaps are normal for it, raise its `timeout`."
     )
-    return Finding("silent", WARN, text)
+    return Finding("silent", WARN if length > min(_LONG_SILENCE, end / 10) else OK, text)
 
 
 def _of_rejections(residuals: Residuals) -> Iterator[Finding]:
     total = residuals.fused + residuals.rejected
     share = residuals.rejected / max(total, 1)
-    count = f"{residuals.rejected} of {total} readings of {', '.join(residuals.names)}"
+    count = f"{residuals.rejected} of {total} readings ({', '.join(residuals.names)})"
     if share > _OFTEN_REJECTED:
         text = (
             f"{count} were rejected. If they were good, raise its `variance` or the model's "
@@ -197,10 +200,9 @@ def _misfit(residuals: Residuals) -> Finding | None:
     correlation = residuals.autocorrelation[0] * (power > _TELLING)
     worst = int(correlation.argmax())
     if correlation[worst] > max(_CORRELATED, 4 / math.sqrt(residuals.fused)):
-        is_modelled = residuals.wander is not None
         mend = (
             "Shorten its `offset_time`, or raise its `variance`."
-            if is_modelled and residuals.is_fix
+            if residuals.wanders and residuals.is_fix
             else "Raise the model's noise if the estimate lags, or its `variance` if it drifts."
         )
         text = (
@@ -216,24 +218,24 @@ def _of_caution(recording: Recording) -> Iterator[Advice]:
     judged = _all_residuals(recording)
     locating = [pair for pair in judged if pair[1].kind in ("position", "range")]
     deciding = locating or judged
-    if not deciding or max(residuals.power.max() for _, residuals in deciding) > _CAUTIOUS:
+    power = max((float(residuals.power.max()) for _, residuals in deciding), default=0.0)
+    if not _MOTIONLESS < power < _CAUTIOUS:
         return
     key, residuals = max(deciding, key=lambda pair: float(pair[1].power.max()))
     errors = recording.errors
     if errors and errors.count and errors.nees > _CAUTIOUS:
         return
     # A smooth sensor, such as a receiver or a wheel, can be far off with no residual to show it.
-    is_smooth = residuals.wander or residuals.autocorrelation[0].max() > _CORRELATED
+    is_smooth = residuals.wanders or residuals.autocorrelation[0].max() > _CORRELATED
     is_sure = not is_smooth and (
         bool(locating) or recording.playback.estimator.filter.model.is_linear
     )
-    size = math.sqrt(residuals.power.max())
     mend = (
         "Lower its `variance` or the model's noise; `kf tune` fits both."
         if is_sure
         else "That is usual where errors change slowly. `kf tune` tests whether less noise helps."
     )
-    text = f"its residuals are only {size:.2g} times as large as expected. {mend}"
+    text = f"its residuals are only {math.sqrt(power):.2g} times as large as expected. {mend}"
     yield Advice(key, "cautious", WARN if is_sure else OK, text)
 
 

@@ -1,0 +1,317 @@
+"""`kf init` on simulated robots, sound and spoilt, and on bags as users recorded them."""
+
+import dataclasses
+import math
+import re
+
+import numpy as np
+import pytest
+
+from kf_node.config.loading import load_settings
+from kf_node.config.yaml_file import ros_objections
+from kf_node.errors import UserError
+from kf_node.geometry import rotations
+from kf_node.messages import Motion, Transform, encode
+from kf_node.offline.bags import BagWriter, open_bag
+from kf_node.offline.initialise import initialise, traces
+from kf_node.offline.playback import Playback
+from kf_node.offline.simulation import BEACONS, DATUM, SCENARIOS, START, Message, Mount, Scenario
+
+SECOND = 10**9
+ODOMETRY, POSE = "nav_msgs/msg/Odometry", "geometry_msgs/msg/PoseStamped"
+
+
+@pytest.fixture(scope="module")
+def indoors():
+    return SCENARIOS["diff_drive"](duration=15.0, imu_rate=20.0)
+
+
+@pytest.fixture(scope="module")
+def outdoors():
+    return SCENARIOS["outdoor"](duration=40.0, imu_rate=10.0, odom_rate=10.0, faults=False)
+
+
+@dataclasses.dataclass
+class Result:
+    bag: object
+    config: object
+
+    @property
+    def text(self):
+        """The file, with its wrapped comments joined."""
+        return self.config.read_text(encoding="utf-8").replace("\n#   ", " ")
+
+    @property
+    def settings(self):
+        return load_settings(self.config)
+
+    @property
+    def fused(self):
+        return {sensor.topic: " ".join(sensor.fuse) for sensor in self.settings.sensors.values()}
+
+    def estimates(self):
+        with open_bag(self.bag) as bag:
+            return list(Playback(bag, self.settings).estimates())
+
+    def final_error(self, scenario):
+        last = self.estimates()[-1]
+        true = scenario.truth.at(last.stamp, "px", "py")
+        return math.dist((last.value("px"), last.value("py")), true)
+
+    def give_datum(self):
+        text = re.sub("# datum: .*", f"datum: {list(DATUM)}", self.config.read_text())
+        self.config.write_text(text)
+
+
+@pytest.fixture
+def init(tmp_path):
+    def run(source):
+        bag = source
+        if isinstance(source, Scenario):
+            bag = tmp_path / "run.mcap"
+            with BagWriter(bag) as writer:
+                for receipt, topic, kind, record in source.messages:
+                    writer.write(topic, kind, receipt, encode(kind, record))
+        initialise(bag, tmp_path / "robot.yaml")
+        assert ros_objections(tmp_path / "robot.yaml") == []
+        return Result(bag, tmp_path / "robot.yaml")
+
+    return run
+
+
+def with_copy(scenario, topic, name, kind=None, change=lambda record: record):
+    copies = [
+        Message(each.receipt, name, kind or each.message_type, change(each.record))
+        for each in scenario.messages
+        if each.topic == topic
+    ]
+    return Scenario.merged(scenario.truth, scenario.messages, copies)
+
+
+def scaled(field, *factors):
+    def change(record):
+        return record._replace(**{field: tuple(np.multiply(getattr(record, field), factors))})
+
+    return change
+
+
+def shifted(seconds):
+    return lambda record: record._replace(stamp=record.stamp + round(seconds * SECOND))
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "topics", "tolerance"),
+    [
+        ("point", "ConstantVelocity", {"/position"}, 0.6),
+        ("projectile", "ConstantVelocity", {"/position"}, 60.0),
+        ("diff_drive", "Planar", {"/odom", "/imu"}, 0.3),
+        ("outdoor", "Planar", {"/odom", "/imu", "/gps"}, 3.0),
+        ("drone", "Inertial", {"/imu", "/mocap"}, 0.03),
+    ],
+)
+def test_each_robot_gets_a_config_that_tracks_it(init, name, model, topics, tolerance):
+    scenario = SCENARIOS[name](duration=10.0)
+    result = init(scenario)
+    result.give_datum()
+    assert type(result.settings.model).__name__ == model
+    assert set(result.fused) == topics
+    assert result.settings.rate >= 10
+    assert result.final_error(scenario) < tolerance
+
+
+def test_a_lone_number_gets_a_linear_model_with_its_noise(init):
+    result = init(SCENARIOS["voltmeter"](duration=100.0, noise=0.5))
+    assert result.settings.sensors["meter"].variance[0] == pytest.approx(0.25, rel=0.2)
+    assert result.estimates()[-1].x[0] == pytest.approx(1.25, abs=0.1)
+
+
+def test_ranges_are_offered_and_work_once_their_beacons_are_filled_in(init):
+    scenario = SCENARIOS["beacons"](duration=15.0)
+    result = init(scenario)
+    assert (result.settings.control.topic, result.fused) == ("/cmd_vel", {})
+    text = result.config.read_text().replace("    # ", "    ")
+    for place in BEACONS.values():
+        text = text.replace("[X, Y, Z]", str(list(place)), 1)
+    result.config.write_text(text)
+    assert result.final_error(scenario) < 0.4
+
+
+def test_gnss_alone_is_enough(init, outdoors):
+    result = init(outdoors.only("/gps", "/tf_static"))
+    result.give_datum()
+    assert result.fused == {"/gps": "px py"}
+    assert result.final_error(outdoors) < 3.0
+
+
+def test_a_healthy_bag_draws_no_warning(init):
+    assert "Warning" not in init(SCENARIOS["outdoor"](imu_rate=10.0, odom_rate=10.0)).text
+
+
+def test_no_source_is_fused_twice_and_no_truth_or_goal_at_all(init, outdoors):
+    scenario = with_copy(outdoors, "/imu", "/imu/data_raw")
+    for name in ("/odometry/filtered", "/odometry/gps", "/groundTruth/odom"):
+        scenario = with_copy(scenario, "/truth", name)
+    result = init(with_copy(scenario, "/truth", "/goal_pose", POSE))
+    assert set(result.fused) == {"/odom", "/imu", "/gps"}
+    assert "/odometry/filtered: another filter's output" in result.text
+
+
+def test_odometry_in_a_map_is_a_position_source(init, indoors):
+    result = init(with_copy(indoors, "/truth", "/lio/odometry"))
+    assert result.fused["/lio/odometry"] == "px py yaw"
+    assert result.settings.world_frame == "map"
+
+
+def test_a_pose_seen_from_the_robot_is_not_the_robot(init, indoors):
+    seen = with_copy(indoors, "/truth", "/tag", POSE, lambda m: m._replace(frame="imu_link"))
+    assert "/tag" not in init(seen).fused
+
+
+@pytest.mark.parametrize(("turn", "fused"), [(0.0, "yaw wz"), (-1.0, "wz")])
+def test_yaw_is_fused_only_if_it_matches_the_course(init, turn, fused):
+    def turned(imu):
+        return imu._replace(
+            orientation=rotations.multiply(rotations.about_z(turn), imu.orientation)
+        )
+
+    scenario = SCENARIOS["outdoor"](heading=1.0, compass=True, imu_rate=10.0, faults=False)
+    assert init(scenario.edited("/imu", turned)).fused["/imu"] == fused
+
+
+def test_a_gyro_added_up_is_no_compass_even_if_the_robot_starts_facing_east(init):
+    scenario = SCENARIOS["outdoor"](heading=0.0, compass=True, imu_rate=10.0, faults=False)
+    yaws = iter(np.cumsum([imu.angular_velocity[2] / 10 for imu in scenario.records("/imu")]))
+    added_up = scenario.edited(
+        "/imu", lambda m: m._replace(orientation=rotations.about_z(next(yaws)))
+    )
+    assert init(added_up).fused["/imu"] == "wz"
+
+
+@pytest.mark.parametrize(
+    "rpy", [(math.pi, 0.0, 0.0), (math.pi / 2, 0.0, 1.0), (0.0, -math.pi / 2, 0.0)]
+)
+def test_gravity_places_an_imu_that_tf_does_not(init, rpy):
+    scenario = SCENARIOS["diff_drive"](duration=10.0, imu_mount=Mount((0.0, 0.0, 0.0), rpy))
+    result = init(scenario.without("/tf_static"))
+    assert "no transform from base_link to imu_link" in result.text
+    assert (result.fused["/imu"], result.fused["/odom"]) == ("wz", "vx vy wz")
+    assert result.final_error(scenario) < 0.3
+
+
+def test_zero_covariances_get_a_variance(init, indoors):
+    result = init(indoors.edited("/odom", lambda m: m._replace(twist_covariance=(0.0,) * 36)))
+    assert result.settings.sensors["wheels"].variance
+    assert result.settings.sensors["imu"].variance is None
+
+
+@pytest.mark.parametrize("change", [shifted(-86400), shifted(2), lambda m: m._replace(stamp=START)])
+def test_a_sensor_on_its_own_clock_goes_by_receipt(init, indoors, change):
+    sensors = init(indoors.edited("/imu", change)).settings.sensors
+    assert (sensors["imu"].stamp, sensors["wheels"].stamp) == ("receipt", "header")
+
+
+def test_a_clock_that_all_sensors_share_is_kept(init, indoors):
+    result = init(indoors.edited("/imu", shifted(-86400)).edited("/odom", shifted(-86400)))
+    assert {sensor.stamp for sensor in result.settings.sensors.values()} == {"header"}
+    assert "24.0 h behind" in result.text
+
+
+def test_history_covers_a_slow_sensor(init, outdoors):
+    assert init(outdoors.delayed("/gps", 4.0)).settings.history > 4.0
+
+
+@pytest.mark.parametrize("topics", [("/odom",), ("/odom", "/imu", "/tf_static")])
+def test_the_pose_is_followed_when_the_twist_is_dead(init, indoors, topics):
+    result = init(indoors.only(*topics).edited("/odom", scaled("twist", 0.0)))
+    assert "contradicts itself" in result.text
+    assert result.final_error(indoors) < 0.5
+
+
+def test_the_twist_is_followed_when_the_pose_jumps_to_and_fro(init, indoors):
+    def jumping(odometry):
+        aside = 0.2 * (odometry.stamp // (SECOND // 20) % 2)
+        return odometry._replace(pose=(odometry.pose[0] + aside, *odometry.pose[1:]))
+
+    result = init(indoors.edited("/odom", jumping))
+    assert "jumps to and fro" in result.text
+    assert result.fused["/odom"] == "vx vy wz"
+
+
+def test_a_gyro_in_degrees_is_not_fused(init, outdoors):
+    result = init(outdoors.edited("/imu", scaled("angular_velocity", 180 / math.pi)))
+    assert set(result.fused) == {"/odom", "/gps"}
+    assert "check the IMU's units" in result.text
+
+
+def test_the_gyro_is_followed_when_the_wheels_skid(init, outdoors):
+    twist = "geometry_msgs/msg/TwistWithCovarianceStamped"
+    skid = scaled("twist", 1, 1, 1, 1, 1, 1.8)
+    scenario = with_copy(outdoors, "/odom", "/wheels", twist, lambda m: skid(m)._replace(frame=""))
+    fused = init(scenario.without("/odom")).fused
+    assert (fused["/wheels"], fused["/imu"]) == ("vx vy", "wz")
+
+
+def test_a_speed_in_kilometres_an_hour_is_not_fused(init, outdoors):
+    result = init(outdoors.edited("/odom", scaled("twist", 3.6, 1, 1, 1, 1, 1)))
+    assert "/odom: contradicts /gps" in result.text
+
+
+def test_the_config_keeps_off_a_transform_that_is_taken(init, indoors):
+    link = [Transform(START, "odom", "base_link", (0.0, 0.0, 0.0), rotations.IDENTITY)]
+    tf = [Message(START, "/tf", "tf2_msgs/msg/TFMessage", link)]
+    assert not init(Scenario.merged(indoors.truth, indoors.messages, tf)).settings.publish_tf
+
+
+@pytest.mark.parametrize("name", ["a\"b'c: #<i>{[", "x\nrate: 1", "no", "1e3", "é\u2028\x1b[2J"])
+def test_odd_names_stay_text(init, indoors, capsys, name):
+    scenario = indoors.only("/odom").edited("/odom", lambda m: m._replace(child_frame=name))
+    result = init(with_copy(scenario, "/odom", f"/{name}!"))
+    assert (result.settings.base_frame, list(result.fused)) == (name, ["/odom"])
+    assert "\x1b" not in capsys.readouterr().out
+
+
+def test_junk_in_the_messages_does_not_stop_it(init, outdoors):
+    junk = scaled("twist", math.nan, math.inf, 1e300, 1, 1, math.nan)
+    scenario = outdoors.edited("/odom", junk, 0, 5).edited(
+        "/gps", lambda m: m._replace(status=-1), 0, 5
+    )
+    scenario = scenario.edited("/gps", lambda m: m._replace(altitude=math.nan))
+    assert set(init(scenario).fused) == {"/odom", "/imu", "/gps"}
+
+
+def test_with_nothing_usable_it_lists_the_bag_and_writes_nothing(init, outdoors, tmp_path):
+    lost = outdoors.only("/gps", "/truth").edited("/gps", lambda m: m._replace(status=-1))
+    with pytest.raises(UserError, match=r"(?s)/gps .*never has a fix.*/truth .*ground truth"):
+        init(lost)
+    assert not (tmp_path / "robot.yaml").exists()
+
+
+def test_thinning_bounds_the_rows_and_loses_no_distance(init, indoors, monkeypatch):
+    monkeypatch.setattr(traces, "MOST_ROWS", 32)
+    steady = indoors.only("/odom").edited("/odom", lambda m: Motion(*m[:5], (2.0,) * 6, m[6]))
+    with open_bag(init(steady).bag) as bag:
+        (trace,), _ = traces.survey(bag, lambda receipt: None)
+    assert len(trace.times) <= 32
+    assert trace.rate == pytest.approx(20.0)
+    assert trace.totals[:, 0] == pytest.approx(2.0 * trace.times)
+
+
+def test_two_publishers_on_one_topic_give_a_robot_that_turns_on_the_spot(init, shared):
+    result = init(shared / "user_bags" / "jetacker_v5_sqlite")
+    first, *_, last = result.estimates()
+    assert "contradicts itself" in result.text
+    assert math.hypot(last.value("px"), last.value("py")) < 0.2
+    assert last.value("yaw") - first.value("yaw") == pytest.approx(1.53, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "log", ["comma2k19_qcom", "crazyflie_lh1_00", "nclt_20130110", "wifibot_1"]
+)
+def test_real_logs_get_what_their_supplied_configs_fuse(init, shared, log):
+    def fused(path):
+        with open_bag(shared / "logs" / log) as bag:
+            assembly = Playback(bag, load_settings(path)).estimator.filter.assembly
+        return type(assembly.model), {s.topic: {*s.fused} for s in assembly.sensors.values()}
+
+    supplied = shared / "logs" / "configs" / f"{log.split('_')[0]}.yaml"
+    assert fused(init(shared / "logs" / log).config) == fused(supplied)
