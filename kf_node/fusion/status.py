@@ -70,7 +70,8 @@ class Status:
 
     def measure_delay(self, delay: int) -> None:
         """Note how long after its stamp a message came."""
-        self.delay += (delay - self.delay) * max(_RECENT, 1 / self.received)
+        is_new_clock = abs(delay - self.delay) > 60 * SECOND
+        self.delay += (delay - self.delay) * max(_RECENT, 1 / self.received, is_new_clock)
 
     def count(self, outcomes: list[Outcome]) -> None:
         """Count what became of a reading."""
