@@ -20,7 +20,9 @@ T = TypeVar("T")
 Tree = dict[str, Any]
 
 # Every node has these, and ROS itself reads them.
-ROS_OWN = ("use_sim_time", "qos_overrides", "start_type_description_service")
+ROS_OWN: tuple[str, ...] = ("use_sim_time", "qos_overrides", "start_type_description_service")
+# These tell the node where its config is, and so turn up in `ros2 param dump`.
+ROS_OWN += ("config_file", "config_node")
 NATIVE_KEYS = (*(field.name for field in dataclasses.fields(Settings)), "method")
 
 
