@@ -7,15 +7,13 @@ import time
 from collections.abc import Callable
 from operator import itemgetter
 
-from rclpy.parameter import Parameter
-
 from kf_node.config.building import type_name
 from kf_node.config.loading import Loaded
 from kf_node.fusion.estimator import Estimator
 from kf_node.fusion.status import WARN
 from kf_node.ros.clock import Clock, Timer
 from kf_node.ros.diagnostics import Diagnostics
-from kf_node.ros.inputs import Inputs, deserialize
+from kf_node.ros.inputs import LONGEST_GATHERING, Delivery, Inputs, deserialize
 from kf_node.ros.internals import executor_for
 from kf_node.ros.lifecycle import ACTIVE, INACTIVE, ManagedNode
 from kf_node.ros.operation import Operation
@@ -25,22 +23,21 @@ from kf_node.ros.transforms import Transforms
 from kf_node.state import SECOND
 
 _CHORE_PERIOD = SECOND // 10  # the longest that a service, a pose or a new publisher waits
-_arrival = itemgetter(0)
+_BETWEEN_TICKS = 4  # readings of a backlog, which must not stop the output
+_MOST_PASSES = 8
 
 
 class Driver:
     """Everything happens on one thread, so the estimator needs no lock."""
 
     def __init__(self, node: ManagedNode, config: Loaded) -> None:
-        settings, given = config.settings, config.parameters
+        settings = config.settings
         self._node, self._settings = node, settings
-        if str(given.get("use_sim_time")).lower() == "true":  # ROS has not seen `config_file`
-            node.set_parameters([Parameter("use_sim_time", value=True)])
         self._estimator = estimator = Estimator(settings, deserialize)
-        self._parameters = Parameters(node, estimator, given)
+        self._parameters = Parameters(node, estimator, config.parameters)
         self._executor = executor = executor_for(node)
         self._clock = Clock(node, executor, settings.rate, self._tick)
-        self._transforms = Transforms(node, executor, estimator)
+        self._transforms = Transforms(node, executor, estimator, self._clock)
         self._outputs = Outputs(node, executor, estimator, self._transforms)
         self._diagnostics = Diagnostics(node)
         self._operation = Operation(node, executor, estimator, self._clock)
@@ -63,30 +60,43 @@ class Driver:
         )
         gc.freeze()  # a full collection of what start-up made would hold up an output
         while not should_stop():
-            self._executor.wait(max(self._deadline() - time.monotonic_ns(), 0))
+            self._wait()
             self._deliver()
             if self._chores.is_due(time.monotonic_ns()):
                 self._do_chores()
 
-    def _deadline(self) -> int:
+    def _wait(self) -> None:
+        now = time.monotonic_ns()
         if self._clock.is_simulated or self._settings.publish_on_update:
-            return self._chores.deadline
-        return min(self._chores.deadline, self._clock.timer.deadline)
+            self._executor.wait(max(self._chores.deadline - now, 0))
+        elif self._inputs.can_gather:
+            # Nothing shows before the next tick, and waking for each reading costs more than
+            # filtering it.
+            until_tick = max(self._clock.timer.deadline - now, 0)
+            self._executor.rest(min(until_tick, LONGEST_GATHERING))
+        else:
+            deadline = min(self._chores.deadline, self._clock.timer.deadline)
+            self._executor.wait(max(deadline - now, 0))
 
     def _deliver(self) -> None:
-        """Hand over everything that is waiting, in the order in which it came."""
-        clock = self._clock
-        # /clock is taken first, so that no reading sent before one of its messages is missed.
-        times = clock.take()
-        deliveries = self._inputs.take()
+        clock, deliveries = self._clock, self._take()
         self._transforms.take()
-        deliveries += [(arrival, self._advance, data) for arrival, data in times]
-        deliveries.sort(key=_arrival)
         for count, (arrival, receive, data) in enumerate(deliveries, 1):
             receive(data, arrival)
-            if count % 16 == 0 and not clock.is_simulated:  # a backlog must not stop the output
+            if count % _BETWEEN_TICKS == 0 and not clock.is_simulated:
                 clock.tick_if_due()
         clock.tick_if_due()
+
+    def _take(self) -> list[Delivery]:
+        """Return everything that is waiting, in the order in which it came."""
+        readings, times = self._inputs.take(), []
+        # Until /clock holds still: then no reading lacks its time, and no time its readings.
+        for _ in range(_MOST_PASSES):
+            if not (taken := self._clock.take()):
+                break
+            times += [(arrival, self._advance, data) for arrival, data in taken]
+            readings += self._inputs.take()
+        return sorted([*readings, *times], key=itemgetter(0))
 
     def _advance(self, data: bytes, arrival: int) -> None:
         self._clock.advance(data)

@@ -63,6 +63,10 @@ class StockExecutor:
             self._executor.spin_once(0)
             idle = idle + 1 if self._count == before else 0
 
+    def rest(self, timeout: int) -> None:
+        """Let messages gather for up to `timeout` ns. Here only spinning notes when they came."""
+        self.wait(timeout)
+
     def serve(self) -> None:
         """Answer the service requests that are waiting. Here `wait` has done so already."""
 

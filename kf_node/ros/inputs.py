@@ -22,6 +22,8 @@ from kf_node.sensors.source import Source
 from kf_node.state import SECOND
 
 Delivery = tuple[int, Callable[[bytes, int], None], bytes]  # arrival, who takes it, the message
+LONGEST_GATHERING = SECOND // 50
+_SPARE, _ROOMY = 4, 50  # a queue must hold this many gatherings, and this many messages
 _DISCOVERY = 2 * SECOND  # how long a running publisher may take to show in the graph
 
 
@@ -49,14 +51,21 @@ class Topic:
         self.queue_size = max(source.queue_size for source in sources.values())
         self.message_type = ""
         self.publishers: list[Any] = []
-        self.is_heard = False  # since the last review
-        self.overflows = 0  # likewise
+        self.count = 0  # of messages since the last review, a second ago
+        self.has_overflowed = False  # likewise
+        self.has_arrival_times = True  # some middleware gives none
 
     @property
     def qos(self) -> QoSProfile:
         """One place more than the queue's size, so that a full queue means a loss."""
         policy = ReliabilityPolicy.RELIABLE if self.is_reliable else ReliabilityPolicy.BEST_EFFORT
         return QoSProfile(depth=self.queue_size + 1, reliability=policy)
+
+    @property
+    def can_gather(self) -> bool:
+        """Whether its messages can be left in the queue for a while, and lose nothing by it."""
+        needed = max(_SPARE * self.count * LONGEST_GATHERING // SECOND, _ROOMY)
+        return self.has_arrival_times and self.queue_size >= needed and not self.has_overflowed
 
     def readers_of(self, message_type: str) -> list[str]:
         """Return the sources that can read a type."""
@@ -99,15 +108,28 @@ class Inputs:
     def __init__(self, node: Any, executor: Executor, estimator: Estimator, clock: Clock) -> None:
         self._node, self._executor, self._estimator, self._clock = node, executor, estimator, clock
         self.on_update: Callable[[int], None] | None = None
+        self.can_gather = False
         by_name: dict[str, dict[str, Source]] = {}
         for key, source in estimator.settings.sources.items():
-            if not source.accepted_messages:
-                raise ParameterError(f"{key}.type", "its class must list its `messages`.")
-            by_name.setdefault(node.resolve_topic_name(source.topic), {})[key] = source
+            with ParameterError.under(key):
+                by_name.setdefault(self._resolved(source), {})[key] = source
         self._topics = [Topic(name, sources) for name, sources in by_name.items()]
         self._open: dict[Topic, tuple[Inlet, Callable[[bytes, int], None]]] = {}
         self._opened = 0
         self._early: deque[Delivery] = deque(maxlen=sum(t.queue_size for t in self._topics))
+
+    def _resolved(self, source: Source) -> str:
+        """Return a source's full topic name, having checked that it can be subscribed to."""
+        if not [message_class(name) for name in source.accepted_messages]:
+            raise ParameterError("type", "its class must list its `messages`.")
+        try:
+            name: str = self._node.resolve_topic_name(source.topic)
+        except RuntimeError:
+            raise ParameterError("topic", f"ROS refuses the name {source.topic}.") from None
+        if any(own.topic_name == name for own in self._node.publishers):
+            problem = "is this node's own output. Read another topic, or remap the output."
+            raise ParameterError("topic", f"{name} {problem}")
+        return name
 
     def open(self) -> None:
         """Subscribe, if that is not done yet."""
@@ -128,8 +150,10 @@ class Inputs:
         deliveries: list[Delivery] = []
         for topic, (inlet, receive) in self._open.items():
             if taken := inlet.take():
-                topic.is_heard = True
-                topic.overflows += len(taken) > topic.queue_size
+                topic.count += len(taken)
+                topic.has_arrival_times = taken[0][0] > 0
+                if len(taken) > topic.queue_size:
+                    topic.has_overflowed, self.can_gather = True, False
                 deliveries += [(arrival, receive, data) for arrival, data in taken]
         return deliveries
 
@@ -179,12 +203,13 @@ class Inputs:
 
     def review(self, now: int) -> None:
         """Say what is wrong with the wiring, and where messages are being shed."""
+        self.can_gather = all(topic.can_gather for topic in self._open)
         for topic in list(self._open):
-            if not topic.is_heard:
+            if not topic.count:
                 self._survey(topic)
             for key in topic.sources:
                 self._review_source(topic, key, now)
-            topic.is_heard, topic.overflows = False, 0
+            topic.count, topic.has_overflowed = 0, False
 
     def _review_source(self, topic: Topic, key: str, now: int) -> None:
         status = self._estimator.monitor.statuses[key]
@@ -192,13 +217,13 @@ class Inputs:
         if not self._estimator.settings.sources[key].enabled:
             return
         if fault := topic.fault(key):
-            is_fed = topic.is_heard and key in topic.readers_of(topic.message_type)
+            is_fed = topic.count and key in topic.readers_of(topic.message_type)
             status.say("wiring", fault, WARN if is_fed else ERROR, now)
         elif not topic.publishers and time.monotonic_ns() - self._opened > _DISCOVERY:
             # Commands come and go with whoever is driving.
             level = OK if key == CONTROL else ERROR
             status.say("wiring", f"{topic.name} has no publisher.{self._hint(topic)}", level, now)
-        if topic.overflows:
+        if topic.has_overflowed:
             text = (
                 f"overloaded: {topic.name} comes faster than it is filtered, so messages "
                 f"are shed. Lower its rate; for bursts, raise `queue_size` ({topic.queue_size})."

@@ -6,6 +6,7 @@ several times as much as filtering it. This one keeps a wait set of the sensors'
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
 import time
@@ -83,13 +84,17 @@ class LeanExecutor:
     def wait(self, timeout: int) -> None:
         """Return when there are messages to take, or after `timeout` ns."""
         if not self._waking:
-            time.sleep(timeout / SECOND)
+            self.rest(timeout)
             return
         wait_set = self._hot
         wait_set.clear_entities()
         for handle in self._waking:
             wait_set.add_subscription(handle)
         wait_set.wait(timeout)
+
+    def rest(self, timeout: int) -> None:
+        """Let messages gather for `timeout` ns."""
+        time.sleep(timeout / SECOND)
 
     def serve(self) -> None:
         """Answer the service requests that are waiting."""
@@ -113,7 +118,9 @@ class LeanExecutor:
         request, header = service.handle.service_take_request(service.srv_type.Request)
         if request is None:
             return False
-        service.send_response(service.callback(request, service.srv_type.Response()), header)
+        response = service.callback(request, service.srv_type.Response())
+        with contextlib.suppress(RuntimeError):  # the client has gone
+            service.send_response(response, header)
         return True
 
     def sender(self, publisher: Any) -> tuple[Callable[[bytes], None], Callable[[], int]]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from kf_node.fusion.estimate import Estimate, Floats
 from kf_node.fusion.estimator import Estimator
+from kf_node.fusion.timebase import FOREIGN
 from kf_node.geometry import rotations
 from kf_node.messages import ENCODERS, Fix, Motion, Numbers, encode_state
 from kf_node.ros.drawing import Markers, Trail
@@ -33,7 +34,7 @@ Encoder = Callable[[Estimate, Pose], bytes | None]
 
 
 class Outputs:
-    """Stamps only ever rise, except across a reset."""
+    """Stamps only ever rise, except across a reset or a change of clock."""
 
     def __init__(
         self, node: Any, executor: Executor, estimator: Estimator, transforms: Transforms
@@ -69,12 +70,18 @@ class Outputs:
 
     def publish_present(self, clock: int) -> None:
         """Publish the estimate for now."""
-        self._publish(self._estimator.now(clock))
+        self._publish(self._now(clock))
 
     def publish_update(self, stamp: int, clock: int) -> None:
         """Publish the estimate at a reading's stamp, or for now if that stamp is out of turn."""
-        now = self._estimator.now(clock)
+        now = self._now(clock)
         self._publish(stamp if self._is_new(stamp) and stamp < now + _GREATEST_LEAD else now)
+
+    def _now(self, clock: int) -> int:
+        now = self._estimator.now(clock)
+        # The first readings may show that the sensors keep another clock than the prior was on.
+        self._may_go_back |= now < self._last_stamp - FOREIGN
+        return now
 
     def _is_new(self, stamp: int) -> bool:
         return stamp > self._last_stamp or (self._may_go_back and stamp != self._last_stamp)

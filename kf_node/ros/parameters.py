@@ -32,7 +32,7 @@ class Parameters:
     def __init__(self, node: Any, estimator: Estimator, given: Tree) -> None:
         self._node, self._estimator, self._given = node, estimator, given
         settings, overrides = estimator.settings, overrides_of(node)
-        self._live = {name for name, declared, _ in parameters_of(settings) if declared.live}
+        self._live = {name: d.description for name, d, _ in parameters_of(settings) if d.live}
         entries = [(key, overrides.get(key, _UNSET), text) for key, text in FILE_KEYS.items()]
         node.declare_parameters(
             "",
@@ -58,7 +58,7 @@ class Parameters:
         changes = {
             parameter.name: _value_of(parameter)
             for parameter in parameters
-            if parameter.name.partition(".")[0] not in ROS_OWN and self._differs(parameter)
+            if _is_ours(parameter.name) and self._differs(parameter)
         }
         try:
             if changes:
@@ -69,7 +69,8 @@ class Parameters:
 
     def _differs(self, parameter: Any) -> bool:
         if not self._node.has_parameter(parameter.name):
-            return True
+            # `_respell` declares what has just been applied, and that comes back here.
+            return (parameter.name, _value_of(parameter)) not in self._given.items()
         value, current = _value_of(parameter), _value_of(self._node.get_parameter(parameter.name))
         return value != current or isinstance(value, bool) != isinstance(current, bool)
 
@@ -79,7 +80,7 @@ class Parameters:
         given = overlaid(self._given, changes)
         self._estimator.reconfigure(build_settings(given))
         self._given = given
-        self._undeclare_other_spellings(changes)
+        self._respell(changes)
         for name, value in changes.items():
             self._node.get_logger().info(f"{name} is now {value!r}.")
 
@@ -95,12 +96,16 @@ class Parameters:
     def _declared(self) -> list[str]:
         return list(self._node.get_parameters_by_prefix(""))
 
-    def _undeclare_other_spellings(self, changes: Tree) -> None:
+    def _respell(self, changes: Tree) -> None:
         """A matrix is either one parameter or one per state: a dump cannot hold both."""
         groups = {name.rpartition(".")[0] for name in changes}
         for name in self._declared():
             if name in groups or name.rpartition(".")[0] in changes:
                 self._node.undeclare_parameter(name)
+        for name in changes.keys() - self._declared():
+            description = self._live.get(name) or self._live[name.rpartition(".")[0]]
+            descriptor = self._descriptor(name, description)
+            self._node.declare_parameter(name, changes[name], descriptor, ignore_override=True)
 
 
 def _entries(settings: Settings) -> Iterator[tuple[str, Any, str]]:
@@ -111,6 +116,10 @@ def _entries(settings: Settings) -> Iterator[tuple[str, Any, str]]:
         spelt = _UNSET if value is None or value == () else plain(value)
         for key, part in flattened({name: spelt}).items():
             yield key, part, declaration.description
+
+
+def _is_ours(name: str) -> bool:
+    return name in FILE_KEYS or name.partition(".")[0] not in ROS_OWN
 
 
 def _value_of(parameter: Any) -> Any:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import itertools
 import re
 from collections.abc import Iterator, Mapping
@@ -11,15 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import rclpy
+from rclpy.logging import LoggingSeverity, get_logger_effective_level, set_logger_level
+from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
 
-from kf_node.config.building import ROS_OWN, Tree, build_settings
-from kf_node.config.loading import Loaded, interpret, load
+from kf_node.config.building import ROS_OWN, Tree
+from kf_node.config.loading import Loaded, interpret
+from kf_node.config.robot_localization.keys import is_foreign
+from kf_node.config.sections import Sections
 from kf_node.config.yaml_file import read_yaml
 from kf_node.errors import ParameterError, UserError
 from kf_node.ros.internals import overrides_of
 from kf_node.ros.lifecycle import ManagedNode
-from kf_node.sensors.gnss import Gnss
 
 NAME = "kf_node"
 FILE_KEYS = {
@@ -31,10 +33,7 @@ FILE_KEYS = {
 @contextlib.contextmanager
 def ros_node(arguments: list[str]) -> Iterator[ManagedNode]:
     """Start ROS, and stop it afterwards. Signals are left to the caller."""
-    try:
-        rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
-    except Exception as error:  # noqa: BLE001 - rclpy exports none of the types that it raises
-        raise UserError(_refusal(str(error), arguments)) from None
+    _init(arguments)
     try:
         # Undeclared names reach our own check, which can say what was meant.
         node = ManagedNode(NAME, allow_undeclared_parameters=True)
@@ -44,6 +43,16 @@ def ros_node(arguments: list[str]) -> Iterator[ManagedNode]:
             node.destroy_node()
     finally:
         rclpy.shutdown()
+
+
+def _init(arguments: list[str]) -> None:
+    set_logger_level("rcl", LoggingSeverity.FATAL)  # it would say less, and say it first
+    try:
+        rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+    except Exception as error:  # noqa: BLE001 - rclpy exports none of the types that it raises
+        raise UserError(_refusal(str(error), arguments)) from None
+    if get_logger_effective_level("rcl") == LoggingSeverity.FATAL:
+        set_logger_level("rcl", LoggingSeverity.UNSET)
 
 
 def _refusal(error: str, arguments: list[str]) -> str:
@@ -65,51 +74,48 @@ def _parameter_files(arguments: list[str]) -> list[Path]:
 
 def configuration(node: ManagedNode, arguments: list[str]) -> Loaded:
     """Return the config that the node's parameters amount to, or raise UserError."""
-    overrides = overrides_of(node)
-    file, section = (str(overrides.pop(key, "")) for key in FILE_KEYS)
+    parameters = overrides_of(node)
+    file, section = (str(parameters.pop(key, "")) for key in FILE_KEYS)
     name, files = node.get_fully_qualified_name(), _parameter_files(arguments)
     if file:
-        return _from_file(Path(file).expanduser(), section, name, overrides)
-    if all(key.partition(".")[0] in ROS_OWN for key in overrides):
+        files = [Path(file).expanduser()]
+        name, written = _section_of(files[0], section, name)
+        parameters = overlaid(written, parameters)
+        if str(parameters.get("use_sim_time")).lower() == "true":  # ROS has not seen this file
+            node.set_parameters([Parameter("use_sim_time", value=True)])
+    elif all(key.partition(".")[0] in ROS_OWN for key in parameters):
         raise UserError(_nothing_given(name, files))
     try:
-        return _from_overrides(overrides, name, files)
+        return interpret(parameters, name, _navsat(files, name) if is_foreign(parameters) else None)
     except ParameterError as error:
-        if error.key in ("sensors", "model.type") and not _has_inputs(overrides):
+        has_inputs = any(key.startswith(("sensors", "control")) for key in parameters)
+        if error.key in ("sensors", "model.type") and not (file or has_inputs):
             raise UserError(_nothing_given(name, files)) from None
         raise UserError(f"{', '.join(map(str, files)) or name}: {error}") from None
 
 
-def _has_inputs(overrides: Tree) -> bool:
-    return any(key.startswith(("sensors", "control")) for key in overrides)
-
-
-def _from_file(path: Path, section: str, name: str, overrides: Tree) -> Loaded:
-    if not section and name in _node_names(read_yaml(path)):
-        section = name
-    loaded = load(path, section or None)
+def _section_of(path: Path, wanted: str, own_name: str) -> tuple[str, Tree]:
+    """Return the name and parameters of the filter that is wanted, ours, or the only one."""
+    tree = read_yaml(path)
     try:
-        return _with_parameters(loaded, overlaid(loaded.parameters, overrides))
-    except ParameterError as error:
-        raise UserError(f"{path}, with the parameters given on top of it: {error}") from None
+        sections = Sections(tree)
+        try:
+            chosen = sections.filter(wanted or own_name)
+        except UserError:
+            chosen = sections.filter(wanted)
+    except UserError as error:
+        raise UserError(f"{path}: {error}".replace("--node", "`config_node`")) from None
+    return "/" + "/".join(chosen.name), chosen.parameters
 
 
-def _from_overrides(overrides: Tree, name: str, files: list[Path]) -> Loaded:
-    loaded = interpret(overrides)
-    if _has_inputs(overrides):
-        return loaded
-    # robot_localization keeps its GNSS settings in another node's section, which ROS hides.
-    for path in files:
+def _navsat(files: list[Path], name: str) -> Tree | None:
+    """robot_localization keeps its GNSS settings in another node's section, which ROS hides."""
+    for path in reversed(files):
         with contextlib.suppress(UserError):  # not every file need be the filter's
-            whole = load(path, name)
-            if any(isinstance(sensor, Gnss) for sensor in whole.settings.sensors.values()):
-                own = {k: v for k, v in loaded.parameters.items() if not k.startswith("sensors.")}
-                return _with_parameters(whole, overlaid(whole.parameters, own))
-    return loaded
-
-
-def _with_parameters(loaded: Loaded, parameters: Tree) -> Loaded:
-    return dataclasses.replace(loaded, settings=build_settings(parameters), parameters=parameters)
+            sections = Sections(read_yaml(path))
+            if (found := sections.navsat(sections.filter(name))) is not None:
+                return found
+    return None
 
 
 def overlaid(parameters: Tree, changes: Tree) -> Tree:

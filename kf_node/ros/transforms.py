@@ -14,6 +14,7 @@ from kf_node.fusion.estimator import Estimator
 from kf_node.fusion.status import WARN, duration
 from kf_node.geometry.pose import Pose
 from kf_node.messages import DECODERS, ENCODERS, MalformedMessage, Transform
+from kf_node.ros.clock import Clock
 from kf_node.ros.internals import Executor
 from kf_node.state import SECOND
 
@@ -28,8 +29,8 @@ _decode, _encode = DECODERS["tf2_msgs/msg/TFMessage"], ENCODERS["tf2_msgs/msg/TF
 class Transforms:
     """The estimator's frames hold only what others publish, so they also show who owns what."""
 
-    def __init__(self, node: Any, executor: Executor, estimator: Estimator) -> None:
-        self._node, self._estimator = node, estimator
+    def __init__(self, node: Any, executor: Executor, estimator: Estimator, clock: Clock) -> None:
+        self._node, self._estimator, self._clock = node, estimator, clock
         self._settings = settings = estimator.settings
         self._frames = estimator.site.frames
         self._publishes = settings.publish_tf and estimator.filter.view.has_position
@@ -77,7 +78,7 @@ class Transforms:
     def _learn(self, messages: list[bytes], *, static: bool) -> None:
         if not messages:
             return
-        now = time.monotonic_ns()
+        now = self._clock.now() or 0
         for data in messages:
             try:
                 transforms = _decode(data)
@@ -152,8 +153,9 @@ class Transforms:
             status.say("tf odom", problem, WARN, now)
 
     def _silence(self, frame: str) -> int:
-        now = time.monotonic_ns()
-        return now - self._heard.get(frame, now)
+        """On the node's clock, so that a paused simulator silences nobody."""
+        now = self._clock.now() or 0
+        return abs(now - self._heard.get(frame, now))
 
     def _about_rival(self) -> str:
         is_yielding = self._settings.tf_child == "auto"

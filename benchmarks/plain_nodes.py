@@ -1,0 +1,54 @@
+"""The plain rclpy nodes that benchmarks/node.py measures ours against.
+
+Run as `python plain_nodes.py idle|busy|echo`. Each imports only what it needs, so that its memory
+is its own.
+"""
+
+import contextlib
+import sys
+
+import rclpy
+from rclpy.executors import ExternalShutdownException
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+SENSOR_QOS = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
+
+
+def idle(node) -> None:
+    """No topics at all."""
+
+
+def busy(node) -> None:
+    """The topics of a planar filter, and no computing: even its outputs are made only once."""
+    from geometry_msgs.msg import TransformStamped
+    from nav_msgs.msg import Odometry
+    from sensor_msgs.msg import Imu
+    from tf2_msgs.msg import TFMessage
+
+    node.create_subscription(Imu, "imu", lambda _: None, SENSOR_QOS)
+    node.create_subscription(Odometry, "odom", lambda _: None, SENSOR_QOS)
+    odometry = node.create_publisher(Odometry, "odometry/filtered", 10)
+    tf = node.create_publisher(TFMessage, "/tf", 10)
+    estimate, transforms = Odometry(), TFMessage(transforms=[TransformStamped()])
+
+    def publish() -> None:
+        odometry.publish(estimate)
+        tf.publish(transforms)
+
+    node.create_timer(1 / 50, publish)
+
+
+def echo(node) -> None:
+    """Sends each Odometry straight back."""
+    from nav_msgs.msg import Odometry
+
+    publisher = node.create_publisher(Odometry, "odometry/filtered", 10)
+    node.create_subscription(Odometry, "odom", publisher.publish, SENSOR_QOS)
+
+
+if __name__ == "__main__":
+    rclpy.init()
+    plain = rclpy.create_node("plain")
+    {"idle": idle, "busy": busy, "echo": echo}[sys.argv[1]](plain)
+    with contextlib.suppress(ExternalShutdownException):
+        rclpy.spin(plain)

@@ -1,0 +1,84 @@
+"""How the node starts, or refuses to."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+pytest.importorskip("rclpy")
+
+from rcl_interfaces.srv import GetParameters
+
+from kf_node.config.yaml_file import read_yaml
+from support.live import COMMAND, PATIENCE
+
+pytestmark = pytest.mark.ros
+
+GOOD = """
+  ros__parameters:
+    model: {type: planar}
+    sensors: {wheels: {type: odometry, topic: /odom}}
+"""
+
+#: Each file, and the name that its robot gives the filter.
+ROBOT_LOCALIZATION = {
+    "clearpath_jackal": "/ekf_node",
+    "fusioncore_nclt_baseline": "/rl_ekf",
+    "husarion_rosbot": "/rosbot/ekf_filter_node",
+    "linorobot2": "/ekf_filter_node",
+    "nav2_gps_dual_ekf": "/ekf_filter_node_map",
+    "nav2_sam_bot": "/ekf_filter_node",
+    "openmower_dual_ekf": "/ekf_se_map",
+    "rosblox_outdoor_ukf": "/ukf_node",
+    "roscon_differential": "/r2d2/ekf_node_odometry_vo_diff",
+}
+
+
+def refusal(*command, **options):
+    run = subprocess.run(
+        command, capture_output=True, text=True, timeout=PATIENCE, check=False, **options
+    )
+    assert run.returncode == 2, run.stderr
+    assert "Traceback" not in run.stderr
+    return run.stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (f"my_filter:{GOOD}", ["for the node /rover/kf_node", "has parameters for /my_filter"]),
+        (f"/**:{GOOD}    rat: 5.0", ["config.yaml: rat: unknown key. Did you mean rate?"]),
+        (f"/**:{GOOD}    datum: [1, 0.5]", ["config.yaml: ROS refuses this file", "config_file:="]),
+        (f"/**:{GOOD}".replace("/odom", "odometry/filtered"), ["wheels.topic", "own output"]),
+    ],
+    ids=["another name", "misspelt key", "refused by ROS", "feedback"],
+)
+def test_a_mistake_ends_it_at_once_with_one_message(tmp_path, text, words):
+    config = tmp_path / "config.yaml"
+    config.write_text(text)
+    message = refusal(*COMMAND, "--ros-args", "-r", "__ns:=/rover", "--params-file", config)
+    assert all(part in message for part in words), message
+    assert len(message.splitlines()) == 1
+
+
+def test_without_ros_it_says_where_to_get_it():
+    bare_python = (sys.executable, "-S", "-E", *COMMAND[1:])
+    assert "no rclpy" in refusal(*bare_python, cwd=Path(__file__).parents[2])
+
+
+def test_the_list_of_robot_localization_files_is_whole(shared):
+    found = (shared / "robot_localization" / "configs").glob("*.yaml")
+    assert {path.stem for path in found} == set(ROBOT_LOCALIZATION)
+
+
+@pytest.mark.parametrize(("file", "name"), ROBOT_LOCALIZATION.items())
+def test_a_robot_localization_file_starts_it_unchanged(robot, shared, file, name):
+    config = shared / "robot_localization" / "configs" / f"{file}.yaml"
+    node = robot.start(None, "--params-file", config, name=name)
+    robot.until(lambda: node.status("filter"))
+    sensors = [status.name.partition(": ")[2] for status in robot.diagnostics[-1].status[1:]]
+    types = node.call("get_parameters", GetParameters, names=[f"{key}.type" for key in sensors])
+    has_gnss = "gnss" in [value.string_value for value in types.values]
+    assert has_gnss == any("navsat_transform" in key for key in read_yaml(config))
+    assert "differs inside" not in node.log
