@@ -17,6 +17,7 @@ from kf_node.examples import find_config
 
 _MISTAKE = 2
 _SIGNALLED = 128  # plus the signal's number, as shells report it
+_INSTALLED_APART = ("matplotlib", "rosbags", "tqdm")  # The node works without these.
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 _BAG = "a bag's folder, or a .mcap, .db3 or .bag file"
@@ -30,12 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault(name, "1")
     previous = signal.signal(signal.SIGTERM, _exit_through_cleanup)
     try:
-        arguments = _parser().parse_args(argv)
-        arguments.run(arguments)
-        sys.stdout.flush()
-    except UserError as error:
-        print(f"kf: {error}", file=sys.stderr)
-        return _MISTAKE
+        return _run(argv)
     except KeyboardInterrupt:
         print("kf: interrupted.", file=sys.stderr)
         return _SIGNALLED + signal.SIGINT
@@ -45,7 +41,25 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _SIGNALLED + signal.SIGPIPE
     finally:
         signal.signal(signal.SIGTERM, previous)
-    return 0
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    try:
+        arguments = _parser().parse_args(argv)
+        arguments.run(arguments)
+    except UserError as error:
+        problem = str(error)
+    except ModuleNotFoundError as error:
+        package = (error.name or "").partition(".")[0]
+        if package not in _INSTALLED_APART:
+            raise
+        problem = f"this command needs a package that is missing: `pip install {package}`."
+    else:
+        return 0
+    finally:
+        sys.stdout.flush()  # Here, a closed pipe can still be handled.
+    print(f"kf: {problem}", file=sys.stderr)
+    return _MISTAKE
 
 
 def _exit_through_cleanup(number: int, frame: object) -> NoReturn:

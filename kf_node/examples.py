@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from kf_node.errors import UserError
+from kf_node.errors import UserError, suggestion
 
 
 def examples_folder() -> Path:
@@ -23,8 +23,13 @@ def examples_folder() -> Path:
 
 
 def find_config(path: Path) -> Path:
-    """Return the path itself, unless it is no file and is the bare name of an example."""
+    """Return the path itself or, for a bare name that is no file, the example of that name."""
     if len(path.parts) != 1 or path.suffix or os.path.isfile(path):  # noqa: PTH113 - never raises
         return path
     examples = {example.stem: example for example in examples_folder().glob("*.yaml")}
-    return examples.get(path.name, path)
+    if path.name not in examples:
+        raise UserError(
+            f"the config {path} is neither a file nor an example.{suggestion(path.name, examples)} "
+            f"The examples are {', '.join(sorted(examples))}."
+        )
+    return examples[path.name]

@@ -1,0 +1,98 @@
+"""What `kf replay` costs as a whole process, and how that grows with a log's length.
+
+Run as `python -m benchmarks.replay`. The first row needs the real logs in ../shared.
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from kf_node.offline.simulate import write_scenario
+from kf_node.offline.simulation import SCENARIOS
+
+LOGS = Path(__file__).resolve().parents[2] / "shared" / "logs"
+ROUNDS = 3
+SHORT, LONG = 60.0, 600.0  # s
+
+READ_ONLY = """
+from rosbags.highlevel import AnyReader
+with AnyReader([pathlib.Path(sys.argv[1])]) as reader:
+    for connection, _, data in reader.messages():
+        reader.deserialize(data, connection.msgtype)
+"""
+REPLAY = """
+from kf_node.cli import main
+assert main(["replay", sys.argv[1], "--config", sys.argv[2], "-o", "out.csv"]) == 0
+"""
+# ru_maxrss will not do: a child inherits its parent's.
+PEAK = 'print(pathlib.Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])'
+
+
+class Cost(NamedTuple):
+    seconds: float  # of CPU
+    kilobytes: int
+
+
+def cost(program: list[str], folder: str) -> Cost:
+    code, *arguments = program
+    # Both sides get cached bytecode, as an installed package has, and one BLAS thread.
+    environment = os.environ | {
+        "OPENBLAS_NUM_THREADS": "1",
+        "PYTHONDONTWRITEBYTECODE": "",
+        "PYTHONPYCACHEPREFIX": folder,
+    }
+    command = [sys.executable, "-c", f"import pathlib, sys\n{code}\n{PEAK}", *arguments]
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True)
+    return Cost(sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, int(done.stdout))
+
+
+def best_costs(programs: list[list[str]], folder: str) -> list[Cost]:
+    """Take turns and keep each one's best, so that other load favours none."""
+    rounds = [[cost(program, folder) for program in programs] for _ in range(ROUNDS)]
+    return [min(costs) for costs in zip(*rounds, strict=True)]
+
+
+def against_reading(folder: str) -> list[tuple[str, str, float, str]]:
+    bag, config = LOGS / "mrclam6_robot2", LOGS / "configs" / "mrclam.yaml"
+    if not bag.is_dir():
+        print(
+            f"Skipped the replay of {bag.name}: needs the real logs in ../shared.", file=sys.stderr
+        )
+        return []
+    ours, theirs = best_costs([[REPLAY, str(bag), str(config)], [READ_ONLY, str(bag)]], folder)
+    ratio = ours.seconds / theirs.seconds
+    return [(f"kf replay of {bag.name}, CPU", "reading it with rosbags", ratio, "<= 1.5")]
+
+
+def against_length(folder: str) -> list[tuple[str, str, float, str]]:
+    programs = []
+    for duration in (1.0, SHORT, LONG):
+        bag = Path(folder, f"{duration:.0f}")
+        write_scenario(
+            SCENARIOS["diff_drive"](duration=duration).only("/odom", "/imu", "/tf_static"), bag
+        )
+        programs.append([REPLAY, str(bag), "diff_drive"])
+    start_up, short, long = best_costs(programs, folder)
+    growth = (long.seconds - start_up.seconds) / (LONG - 1)
+    growth /= (short.seconds - start_up.seconds) / (SHORT - 1)
+    beside = "a log a tenth as long"
+    return [
+        ("kf replay, CPU per second of log", beside, growth, "<= 1.2"),
+        ("kf replay, peak memory", beside, long.kilobytes / short.kilobytes, "<= 1.1"),
+    ]
+
+
+def measure() -> list[tuple[str, str, float, str]]:
+    """Rows of (work, beside, ratio, target). The ratio is our cost over the other's."""
+    with tempfile.TemporaryDirectory() as folder:
+        return against_reading(folder) + against_length(folder)
+
+
+if __name__ == "__main__":
+    for work, beside, ratio, target in measure():
+        print(f"{work:36}{ratio:6.2f} times {beside:24} (target {target})")

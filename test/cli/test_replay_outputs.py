@@ -1,0 +1,179 @@
+"""What `kf replay` writes."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from rosbags.highlevel import AnyReader
+from scipy.spatial.transform import Rotation
+
+from kf_node.config.loading import load_settings
+from kf_node.examples import examples_folder
+from kf_node.geometry.geodesy import TangentPlane
+from kf_node.messages import Transform
+from kf_node.offline.bags import open_bag
+from kf_node.offline.playback import Playback
+from kf_node.offline.simulate import write_scenario
+from kf_node.offline.simulation import DATUM, SCENARIOS, Message, Scenario
+from support.tables import ENVIRONMENT, edited_example, read_table
+
+
+def read_bag(path):
+    """Each topic's messages, as rosbags reads them."""
+    topics = {}
+    with AnyReader([Path(path)]) as reader:
+        for link, _, data in reader.messages():
+            topics.setdefault(link.topic, []).append(reader.deserialize(data, link.msgtype))
+    return topics
+
+
+def xy(vectors):
+    return np.array([(vector.x, vector.y) for vector in vectors]).T
+
+
+def test_the_csv_has_exact_times_and_keeps_utm_sized_coordinates(kf):
+    def far_away(point):
+        return point._replace(pose=tuple(np.add(point.pose, (276_543.21, 4_685_432.1, *[0] * 5))))
+
+    write_scenario(SCENARIOS["point"](duration=3.0).edited("/position", far_away), Path("bag"))
+    config = edited_example("point", {"rate": 30.0})
+    kf("replay", "bag", "--config", config, "-o", "out.csv")
+    with open_bag("bag") as bag:
+        estimates = list(Playback(bag, load_settings(config)).estimates())
+    table = read_table("out.csv")
+    assert " ".join(table) == "t px py vx vy cov_px_px cov_py_py cov_vx_vx cov_vy_vy cov_px_py"
+    assert_array_equal(table["t"], [estimate.stamp for estimate in estimates])
+    assert_allclose(table["py"], [estimate.value("py") for estimate in estimates], 0, 1e-7)
+    assert_allclose(table["cov_vx_vx"], [estimate.P[2, 2] for estimate in estimates], 1e-12)
+
+
+def test_a_name_with_quotes_commas_or_markup_stays_one_column(kf, recorded):
+    name = '<b>"a",%s</b>'
+    config = edited_example(
+        "diff_drive",
+        {f"sensors.{name}.type": "imu"}
+        | {
+            f"sensors.{name}.topic": "/imu",
+            f"sensors.{name}.fuse": ["wz"],
+            "sensors.imu.type": None,
+            "sensors.imu.topic": None,
+            "sensors.imu.fuse": None,
+        },
+    )
+    kf("replay", recorded("diff_drive", duration=2.0)[1], "--config", config, "-o", "out.csv")
+    assert f"{name}_gyro_bias_z" in read_table("out.csv")
+
+
+def test_a_state_named_like_the_time_column_is_refused(kf, recorded):
+    config = edited_example("voltmeter", {"model.states": ["t"]})
+    bag = recorded("voltmeter")[1]
+    assert "two columns named t" in kf.refuses("replay", bag, "-c", config, "-o", "out.csv")
+
+
+def test_tum_and_bag_hold_what_the_csv_holds(kf, recorded):
+    bag = recorded("outdoor", duration=4.0)[1]
+    for output in ("out.csv", "out.tum", "out"):
+        kf("replay", bag, "--config", "outdoor", "-o", output)
+    table, tum, topics = read_table("out.csv"), np.loadtxt("out.tum"), read_bag("out")
+    position = [table["px"], table["py"]]
+    assert_allclose(tum[:, 1:3].T, position)
+    assert_allclose(Rotation.from_quat(tum[:, 4:]).as_euler("xyz")[:, 2], table["yaw"], atol=1e-9)
+
+    odometry, transforms = topics["/odometry/filtered"], [m.transforms[0] for m in topics["/tf"]]
+    assert_allclose(xy(each.pose.pose.position for each in odometry), position)
+    assert_allclose([each.pose.covariance[1] for each in odometry], table["cov_px_py"])
+    assert_allclose([each.twist.twist.linear.x for each in odometry], table["vx"])
+    assert_allclose(xy(each.transform.translation for each in transforms), position)
+    assert {(t.header.frame_id, t.child_frame_id) for t in transforms} == {("map", "base_link")}
+    assert_allclose([each.data[2] for each in topics["/kf_node/state"]], table["px"])
+    plane = TangentPlane(*DATUM)
+    places = [plane.to_local(f.latitude, f.longitude, f.altitude) for f in topics["/gps/filtered"]]
+    assert_allclose(np.transpose(places)[:2], position, atol=1e-6)
+
+
+def test_a_model_with_no_pose_gives_a_bag_of_states_and_no_tum(kf, recorded):
+    replay = "replay", recorded("voltmeter")[1], "--config", "voltmeter"
+    kf(*replay, "-o", "out")
+    assert list(read_bag("out")) == ["/kf_node/state"]
+    assert "Write a .csv" in kf.refuses(*replay, "-o", "out.tum")
+    assert "compares positions" in kf.refuses(
+        "replay", recorded("voltmeter")[1], "-c", "voltmeter", "-o", "o.csv", "--truth", tum_file()
+    )
+
+
+def tum_file():
+    Path("truth.tum").write_text("1 0 0 0 0 0 0 1\n2 0 0 0 0 0 0 1\n")
+    return "truth.tum"
+
+
+@pytest.mark.parametrize("options", [(), ("--smooth",)])
+def test_the_transform_is_map_to_odom_where_the_bag_has_odom_to_base(kf, options):
+    scenario = SCENARIOS["outdoor"](duration=4.0)
+    links = [
+        Transform(odom.stamp, "odom", "base_link", odom.pose[:3], odom.pose[3:])
+        for odom in scenario.records("/odom")
+    ]
+    tf = [Message(link.stamp, "/tf", "tf2_msgs/msg/TFMessage", [link]) for link in links]
+    write_scenario(Scenario.merged(scenario.truth, scenario.messages, tf), Path("bag"))
+    kf("replay", "bag", "-c", edited_example("outdoor", {"rate": 20.0}), "-o", "out", *options)
+    topics = read_bag("out")
+    for link, message, odometry in zip(
+        links, topics["/tf"], topics["/odometry/filtered"], strict=True
+    ):
+        (ours,) = message.transforms
+        q = ours.transform.rotation
+        base = Rotation.from_quat([q.x, q.y, q.z, q.w]).apply(link.translation)[:2]
+        base += xy([ours.transform.translation])[:, 0]
+        assert ours.child_frame_id == "odom"
+        assert_allclose(base, xy([odometry.pose.pose.position])[:, 0], atol=1e-9)
+
+
+def test_the_summary_gives_the_error_and_nees_that_the_csv_implies(kf, recorded):
+    scenario, bag = recorded("point")
+    said = kf("replay", bag, "--config", "point", "-o", "out.csv", "--truth", "/truth").err
+    table = read_table("out.csv")
+    errors = np.array([table["px"], table["py"]]) - scenario.truth.at(table["t"], "px", "py").T
+    nees = np.mean(errors**2 / [table["cov_px_px"], table["cov_py_py"]])
+    assert f"RMSE {np.sqrt((errors**2).sum(axis=0).mean()):.3g} m" in said
+    assert f"NEES {nees:.3g}" in said
+    assert re.search(r"sensors.tracker +10.0 +0.000 +301 +301 +0 +0 +0 +0 +\d\.\d\d", said)
+
+
+def test_a_truth_from_another_time_is_said_and_costs_no_output(kf, bag):
+    said = kf("replay", bag, "--config", "point", "-o", "out.csv", "--truth", tum_file()).err
+    assert "covers none" in said
+    assert Path("out.csv").exists()
+
+
+def test_smoothing_and_the_report_are_reached(kf, bag):
+    replay = "replay", bag, "--config", "point", "--truth", "/truth"
+    filtered = kf(*replay, "-o", "a.csv").err
+    smoothed = kf(*replay, "-o", "b.csv", "--smooth", "--report", "r.html").err
+    before, after = (float(re.search(r"RMSE (\S+)", said)[1]) for said in (filtered, smoothed))
+    assert after < before
+    assert "<html" in Path("r.html").read_text(encoding="utf-8")
+
+
+PEAK_MEMORY = """
+import pathlib, sys
+from kf_node.cli import main
+assert main(sys.argv[1:]) == 0
+print(pathlib.Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+def test_memory_is_the_same_on_a_bag_ten_times_as_long(kf):
+    def peak_kilobytes(duration):
+        write_scenario(
+            SCENARIOS["point"](duration=duration, rate=25.0).only("/position"), Path("b")
+        )
+        command = [sys.executable, "-c", PEAK_MEMORY, "replay", "b", "-c", "point", "-o", "out.csv"]
+        return int(subprocess.check_output(command, env=ENVIRONMENT))
+
+    # Keeping the longer run's rows would take 30 MB, and its readings 20 MB.
+    assert peak_kilobytes(1000.0) < peak_kilobytes(100.0) + 5000
