@@ -66,7 +66,7 @@ def interpret(
     try:
         settings = build_settings(draft.parameters)
     except ParameterError as error:
-        origin = draft.origins.get(error.key, "")
+        origin = draft.origins.get(error.key, "")  # the name that the user wrote, if it is a key
         key = origin if origin in given or origin.startswith("navsat_transform.") else error.key
         raise ParameterError(key, error.problem) from None
     return Loaded(settings, draft.parameters, draft.notes, origins=draft.origins)

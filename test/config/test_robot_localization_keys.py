@@ -229,10 +229,10 @@ def test_the_user_s_noise_is_kept_and_nothing_is_added_to_it(written):
         process_noise_covariance=written,
         initial_estimate_covariance=written,
     ).settings
-    filter = Estimator(settings).filter
-    kept = [NOISE[STANDARD.index(name)] for name in filter.model.motion_states]
-    assert_allclose(filter.start(0).P, np.diag([*kept, 0, 0]))
-    Q = filter.model.step(filter.start(0).x, 1e-6, None)[2]
+    core = Estimator(settings).filter
+    kept = [NOISE[STANDARD.index(name)] for name in core.model.motion_states]
+    assert_allclose(core.start(0).P, np.diag([*kept, 0, 0]))
+    Q = core.model.step(core.start(0).x, 1e-6, None)[2]
     assert_allclose(np.asarray(Q) / 1e-6, np.diag([*kept, 0, 0]), atol=1e-6)
     assert not settings.gate.enabled
 
@@ -268,8 +268,8 @@ def test_a_command_accelerates_by_the_gain_up_to_the_limit(command):
     ).settings
     control = settings.control
     assert (control.topic, control.fuse, control.timeout) == ("cmd_vel", ("vx", "wz"), 0.2)
-    filter = Estimator(settings).filter
-    moved = filter.model.step(filter.start(0).x[:16], 1e-4, (command, *[None] * 5))[0]
+    core = Estimator(settings).filter
+    moved = core.model.step(core.start(0).x[:16], 1e-4, (command, *[None] * 5))[0]
     assert moved[STANDARD.index("vx")] / 1e-4 == pytest.approx(min(0.8 * command, 1.3), rel=1e-3)
 
 
@@ -317,6 +317,7 @@ def test_only_the_filter_that_fuses_navsat_s_output_gets_a_receiver():
     receiver = read(GPS, navsat={"zero_altitude": True}).settings.sensors["odom1"]
     assert receiver.messages == ("sensor_msgs/msg/NavSatFix",)
     assert (receiver.topic, receiver.fuse) == ("gps/fix", ("px", "py"))
+    assert read(GPS, odom1_topic="/fix", navsat={}).settings.sensors["odom1"].topic == "/fix"
 
 
 def test_the_datum_counts_only_when_it_is_waited_for():

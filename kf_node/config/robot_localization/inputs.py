@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -166,7 +165,6 @@ def _add_sensor(unread: Unread, draft: Draft, source: Input, base_frame: str) ->
         draft.put(f"{key}.fuse_in", "sensor", ALIKE)
     if source.mode != "absolute":
         draft.put(f"{key}.mode", source.mode, f"{name}_{source.mode}")
-    # ROS takes a depth of 0 as its default, so we do too.
     depth = unread.number(f"{name}_queue_size")
     draft.put(f"{key}.queue_size", round(depth) if depth else None, f"{name}_queue_size")
     if source.type == "odometry":
@@ -187,7 +185,7 @@ def _add_thresholds(unread: Unread, draft: Draft, source: Input, kind: _Kind) ->
     for suffix, native in kind.thresholds.items():
         key = f"{source.name}_{suffix}"
         written = unread.values.get(key)
-        if isinstance(written, float) and _NO_THRESHOLD < written <= math.inf:
+        if isinstance(written, float) and written > _NO_THRESHOLD:
             unread.discard([key])
         elif (distance := unread.number(key)) is not None:
             given[native] = abs(distance), key

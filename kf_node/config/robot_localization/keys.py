@@ -61,7 +61,7 @@ NAVSAT_UNNEEDED = {
     "frequency": Unneeded(_NO_TRANSFORM_NODE),
     "delay": Unneeded(_NO_TRANSFORM_NODE, 0),
     "transform_timeout": Unneeded(_NO_WAITING, 0),
-    "publish_filtered_gps": Unneeded("gps/filtered is not published", False),
+    "publish_filtered_gps": Unneeded("gps/filtered is published when subscribed to", True),
     "use_local_cartesian": Unneeded("fixes always go onto the datum's tangent plane", True),
     **{
         f"broadcast_{frame}_transform{suffix}": Unneeded(_CARTESIAN, False)

@@ -10,13 +10,23 @@ from kf_node.config.robot_localization.inputs import Input
 from kf_node.config.robot_localization.keys import CONTROL_KEYS
 from kf_node.errors import ParameterError
 from kf_node.parameters import Names, Numbers
-from kf_node.state import ACCELERATION, ORIENTATION, STANDARD, TURN, TWIST
+from kf_node.state import ACCELERATION, STANDARD, TURN, TWIST
 
 # The origin of whatever keeps a user's own noise meaning what it did.
 OWN_TUNING = "your tuning"
 
 _FOR_EVER = 1e6  # s
 _NOISE, _DYNAMIC = "process_noise_covariance", "dynamic_process_noise_covariance"
+# By sensor type, the variance of each error that is learnt, and what must be fused for that.
+_LEARNT: dict[str, dict[str, Names]] = {
+    "odometry": {"scale_variance": TURN},
+    "twist": {"scale_variance": TURN},
+    "imu": {
+        "gyro_bias_variance": TURN,
+        "accel_bias_variance": ACCELERATION,
+        "compass_offset_variance": ("yaw",),
+    },
+}
 
 
 def translate_noise(unread: Unread, draft: Draft, states: Names, inputs: list[Input]) -> None:
@@ -38,16 +48,9 @@ def translate_noise(unread: Unread, draft: Draft, states: Names, inputs: list[In
     if "pz" not in states:
         draft.put("model.turn_scale_variance", 0.0, OWN_TUNING)
     for source in inputs:
-        learnt = {"scale_variance": TURN} if source.type in ("odometry", "twist") else {}
-        if source.type == "imu":
-            learnt = {
-                "gyro_bias_variance": TURN,
-                "accel_bias_variance": ACCELERATION,
-                "compass_offset_variance": ORIENTATION[2:],
-            }
         if source.fuses(ACCELERATION):
             draft.put(f"{source.key}.couple_acceleration", False, OWN_TUNING)
-        for key, names in learnt.items():
+        for key, names in _LEARNT.get(source.type, {}).items():
             draft.put(f"{source.key}.{key}", 0.0 if source.fuses(names) else None, OWN_TUNING)
 
 

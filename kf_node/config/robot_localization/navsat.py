@@ -63,7 +63,7 @@ def _replace_with_receiver(unread: Unread, draft: Draft, fed: Input) -> Input:
     draft.note(
         fed.name,
         f"reads fixes from {topic}, in place of {_NODE}'s {fed.topic}. If your launch file "
-        f"remaps {_FIXES}, set `sensors.{fed.name}.topic` to the receiver's topic.",
+        f"remaps {_FIXES}, set `{fed.name}_topic` to the receiver's topic.",
     )
     return fed._replace(type="gnss", topic=topic, fuse=fuse)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from kf_node.config.building import NATIVE_KEYS, ROS_OWN
+from kf_node.config.building import NATIVE_KEYS
 from kf_node.config.robot_localization import keys, motion
 from kf_node.config.robot_localization.draft import ALIKE, Draft, Unread
 from kf_node.config.robot_localization.inputs import Input, take_native_keys, translate_inputs
@@ -60,6 +60,10 @@ def _translate_output(unread: Unread, draft: Draft) -> None:
     draft.put("rate", _FREQUENCY if frequency is None else frequency, "frequency")
     if not unread.flag("publish_tf", default=True):
         draft.put("publish_tf", False)
+    for key in ("use_sim_time", "start_type_description_service"):
+        draft.put(key, unread.flag(key) if key in unread.values else None)
+    overrides = unread.discard(key for key in unread.values if key.startswith("qos_overrides."))
+    draft.note(overrides, "no effect: an input's QoS is its `reliability` and `queue_size`.")
     offset = unread.number("transform_time_offset")
     draft.put("tf_time_offset", offset or None, "transform_time_offset")
     if unread.flag("disabled_at_startup"):
@@ -123,7 +127,7 @@ def _apply_native_keys(unread: Unread, draft: Draft, inputs: list[Input]) -> Non
         stray = unread.discard(key for key in keys.NAVSAT_KEYS if key not in keys.UNNEEDED)
         draft.note(stray, "no effect among a filter's parameters: it is navsat_transform's.")
     native = dict(take_native_keys(unread, inputs))
-    for key in [key for key in unread.values if key.split(".")[0] in (*NATIVE_KEYS, *ROS_OWN)]:
+    for key in [key for key in unread.values if key.split(".")[0] in NATIVE_KEYS]:
         native["model.method" if key == "method" else key] = unread.values.pop(key)
     for key in native.keys() - draft.parameters.keys():
         draft.remove(key)  # a matrix replaces variances by name

@@ -21,11 +21,11 @@ _NOT_TEXT = {"y", "n", "yes", "no", "on", "off", "true", "false", "null", "inf",
 _GROUPS_LAST = ("gate", "model", "control", "sensors")
 _ADVICE = (
     f'Your own noise values are kept. To try kf_node\'s, delete every line marked "{OWN_TUNING}". '
-    "That also turns on the outlier gate and the learning of biases and scales. Compare the two "
-    "with `kf replay BAG --config FILE -o out.csv --report report.html`."
+    "That also turns on the outlier gate and the learning of biases and scales. To compare, run "
+    "both files on a bag with `kf replay` and its --report option."
 )
 _NO_ADVICE = (
-    "It set no noise values, so kf_node's defaults are in use. `kf tune` fits them to a bag."
+    "It set no process noise, so kf_node's defaults are in use. `kf tune` fits them to a bag."
 )
 
 
