@@ -32,6 +32,10 @@ class Node:
         """As much of its namespace as the file gives."""
         return "/" if _UNKNOWN_NAMESPACE in self.name[:-1] else _joined(self.name[:-1])
 
+    def reads(self, section: str) -> bool:
+        """Whether the section with this name, which may have wildcards, applies to it."""
+        return _matches(_split(section) or ("**",), self.name)
+
 
 class Sections:
     """The `ros__parameters` sections of a file, by the pattern of node names that each is for."""
