@@ -7,11 +7,12 @@ import math
 import numpy as np
 
 from kf_node.arrays import Matrix
-from kf_node.fusion import trust, unscented
+from kf_node.fusion import unscented
 from kf_node.fusion.assembly import Assembly
 from kf_node.fusion.gate import Gate, Remedy
 from kf_node.fusion.prediction import Predictor
 from kf_node.fusion.track import FUSED, GATED, NEVER, RECOVERED, STARTED, Corrected, Outcome, Track
+from kf_node.fusion.trust import Auditor
 from kf_node.kalman import kernels
 from kf_node.sensors.observation import Measurement, Observation
 from kf_node.state import ACCELERATION, POSITION, SECOND, TWIST
@@ -22,6 +23,7 @@ _VAGUE = 1e4  # times a reading's variance: a prior this wide has no say
 _LOST_TILT_VARIANCE = 0.1**2
 _NOTABLE_YAW = 0.005  # rad
 _LONGEST_COAST = 60 * SECOND
+_MEANINGFUL_NIS = 1e9  # beyond it, rounding would swamp a log-likelihood
 
 
 class Corrector:
@@ -30,7 +32,7 @@ class Corrector:
     def __init__(self, assembly: Assembly, predictor: Predictor, *, record: bool = False) -> None:
         model = assembly.model
         self._layout, self._predictor, self._records = assembly.layout, predictor, record
-        self._gate = Gate(assembly)
+        self._gate, self._auditor = Gate(assembly), Auditor(assembly.layout, predictor)
         self._is_unscented = model.method == "unscented"
         self._coast = round(assembly.settings.coast_time * SECOND)
         self._moving = (*LOCATING, "velocity", *["acceleration"] * model.is_inertial)
@@ -58,14 +60,14 @@ class Corrector:
         observation, _, R = measurement
         wander = observation.wander
         if wander:
-            R = trust.white_noise(self._predictor, track, source, wander, R)
+            R = self._auditor.white_noise(track, source, wander, R)
         if track.unknown and self._start(track, measurement, R):
             return self._fuse(track, source, measurement, R, math.inf, STARTED)
         outcome = self._fuse(
             track, source, measurement, R, self._gate.limit(source, observation), FUSED
         )
         if wander and wander.adapts:
-            trust.learn(track, source, wander, outcome)
+            self._auditor.learn(track, source, wander, outcome)
         if outcome.verdict != GATED:
             return outcome
         remedy = self._gate.failed(track, source, outcome)
@@ -94,9 +96,11 @@ class Corrector:
         else:
             residual, H, R = observation.linearise(z, R, track.x, track.P)
         x, dx, P, nis, log_likelihood = kernels.correct(track.x, track.P, H, R, residual, limit)
-        if x is None or dx is None or P is None:
+        if track.unknown and nis < _MEANINGFUL_NIS:
             # However wild an outlier is, it counts against a heading only as one at the gate would.
-            track.weight += log_likelihood + (nis - limit) / 2 if nis < 1e9 else 0.0
+            evidence = log_likelihood + max(0.0, nis - limit) / 2
+            track.weight += evidence * _independence(track, observation)
+        if x is None or dx is None or P is None:
             return Outcome(GATED, measurement, residual, nis, H, R, track.P)
         outcome = Outcome(verdict, measurement, residual, nis, H, R, track.P)
         attitude = self._layout.attitude
@@ -105,7 +109,6 @@ class Corrector:
         if (steady := self._steady) and observation.kind == "turn rate":
             x[steady], P[steady, steady] = track.x[steady], track.P[steady, steady]
         track.x, track.P = x, P
-        track.weight += log_likelihood
         if self._records:
             track.record(Corrected(track.stamp, x, source, outcome, dx))
         if attitude and abs(dx[attitude][2]) > _NOTABLE_YAW:
@@ -172,6 +175,13 @@ class Corrector:
         if observation.kind in LOCATING or self._doubts_all or not lost:
             self._predictor.disturb(track, track.x, self._doubts)
         track.unknown |= lost
+
+
+def _independence(track: Track, observation: Observation) -> float:
+    """Fixes that wander count as about one independent witness a second, however many come."""
+    if observation.wander is None or observation.kind not in track.heard:
+        return 1.0
+    return min(1.0, 1.5 * (track.stamp - track.heard[observation.kind][0]) / SECOND)
 
 
 def postponed(deadline: int, until: int) -> int:

@@ -35,6 +35,7 @@ class _Record(NamedTuple):
     fused: int = 0  # counted up to _PROVEN
     rejected: int = 0  # in a row, each agreeing with the one before
     since: int = 0
+    began_near: bool = False  # just outside the gate: the filter drifted, the readings did not jump
     residual: tuple[float, ...] = ()
 
 
@@ -82,7 +83,7 @@ class Gate:
         limit = self.limit(source, observation)
         record = track.memory.get((source, observation.kind), _NEW)
         if not (record.rejected and _agrees(record, outcome, limit)):
-            record = _Record(record.fused, 0, track.stamp)
+            record = _Record(record.fused, 0, track.stamp, outcome.nis < _MARGINAL * limit)
         record = record._replace(rejected=record.rejected + 1, residual=tuple(outcome.residual))
         track.remember(source, observation.kind, record)
 
@@ -93,7 +94,7 @@ class Gate:
             return Remedy.STRETCH
         if record.rejected < _QUORUM:
             return Remedy.REJECT
-        if outcome.nis < _MARGINAL * limit and observation.wander is None:
+        if record.began_near and observation.wander is None:
             return Remedy.STRETCH
         waited = track.stamp - record.since >= self._settings.recovery_time * SECOND
         return Remedy.RESTART if waited or record.fused < _PROVEN else Remedy.REJECT

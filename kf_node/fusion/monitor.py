@@ -9,7 +9,7 @@ from kf_node.fusion.assembly import Assembly
 from kf_node.fusion.status import ERROR, OK, WARN, Health, Status, duration
 from kf_node.fusion.timebase import FOREIGN, NOTABLE_SKEW, Stray
 from kf_node.fusion.track import NEVER, Belief
-from kf_node.fusion.trust import trust_in
+from kf_node.fusion.trust import overclaim
 from kf_node.sensors import Sensor
 from kf_node.state import POSITION, SECOND
 
@@ -92,7 +92,7 @@ class Monitor:
 
     @staticmethod
     def _review_trust(status: Status, belief: Belief) -> None:
-        factor = trust_in(belief[0], status.name).white if belief else 1.0
+        factor = overclaim(belief[0], status.name) if belief else 1.0
         if factor > _OVERCONFIDENT:
             text = f"it errs {math.sqrt(factor):.1f} times as much as it claims, so it is trusted less. Set its `variance` to match."
             status.say("overclaims", text)

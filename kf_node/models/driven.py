@@ -55,7 +55,7 @@ class Driven(Model):
     controls = ("twist", "accel")
 
     command_lag: Numbers = parameter(
-        (0.2,),
+        (0.25,),
         "Time constant with which velocity follows a twist command, s: one, or one per axis.",
         lengths=(1, 6),
         at_least=1e-3,

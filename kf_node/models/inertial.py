@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,11 @@ from kf_node.models.base import Model, Transition
 from kf_node.models.rigid_body import ACCELERATION, ATTITUDE, POSITION, TURN, VELOCITY, Turn
 from kf_node.parameters import Names, parameter
 from kf_node.state import Command, Survey
+
+
+# An impact is over faster than an IMU samples, and may clip it, so much of it goes unmeasured.
+_SHOCK = 2.5 * state.GRAVITY
+_SHOCK_TIME = 0.02  # s
 
 
 @dataclass(kw_only=True)
@@ -85,7 +91,12 @@ class Inertial(Model):
         moved[POSITION] = (x[POSITION] + travel - fall * (dt / 2)).tolist()
         moved[ATTITUDE] = turn.attitude
         moved[VELOCITY] = (to_body @ new_velocity).tolist()
-        return moved, F, kernels.integrated_noise(F, self._density, dt)
+        density = self._density
+        if (excess := math.hypot(*x[ACCELERATION]) - _SHOCK) > 0:
+            density = list(density)
+            density[VELOCITY] = [self.velocity_noise + _SHOCK_TIME * excess**2] * 3
+            density[ATTITUDE] = [self.attitude_noise + _SHOCK_TIME * math.hypot(*x[TURN]) ** 2] * 3
+        return moved, F, kernels.integrated_noise(F, density, dt)
 
     def halted(self, x: list[float], names: Names) -> list[float]:
         """At rest, the specific force is what holds the body up."""

@@ -26,7 +26,7 @@ class Planar(Vehicle):
         False, "The robot can move sideways. Needed only if nothing measures or commands vy."
     )
     turn_scale_variance: float = parameter(
-        0.1**2, "How far off the scale of turn rate may be, when there is no gyro.", at_least=0
+        0.05**2, "How far off the scale of turn rate may be, when there is no gyro.", at_least=0
     )
 
     def _steady_noise(self, name: str) -> float:

@@ -26,15 +26,15 @@ class Vehicle(Driven):
     (z = scale * v), where a filter mistakes its own noisy v for evidence about the scale.
     """
 
-    acceleration_noise: float = parameter(0.5, "Noise density of velocity, (m/s)^2/s.", noise=True)
-    turn_noise: float = parameter(0.5, "Noise density of turn rate, (rad/s)^2/s.", noise=True)
+    acceleration_noise: float = parameter(0.25, "Noise density of velocity, (m/s)^2/s.", noise=True)
+    turn_noise: float = parameter(0.25, "Noise density of turn rate, (rad/s)^2/s.", noise=True)
     jerk_noise: float = parameter(0.1, "Noise density of acceleration, (m/s^2)^2/s.", noise=True)
-    slip_noise: float = parameter(1e-3, "Position variance per metre driven, m^2/m.", noise=True)
+    slip_noise: float = parameter(3e-4, "Position variance per metre driven, m^2/m.", noise=True)
     heading_noise: float = parameter(
         1e-4, "Heading variance per radian turned or metre driven, rad^2.", noise=True
     )
     command_noise: float = parameter(
-        0.05, "Variance of velocity about a twist command, as a share of its square.", noise=True
+        0.15, "Variance of velocity about a twist command, as a share of its square.", noise=True
     )
     speed_scale_variance: float = parameter(
         0.05**2, "How far off the scale of measured or commanded speed may be.", at_least=0

@@ -24,9 +24,9 @@ class Gnss(Point):
     default_variance = 3.0**2
 
     offset_share: float = parameter(
-        0.8, "Share of its variance that is a slow offset. 0: all white.", at_least=0, below=1
+        0.9, "Share of its variance that is a slow offset. 0: all white.", at_least=0, below=1
     )
-    offset_time: float = parameter(60.0, "How long that offset lasts, s.", above=0)
+    offset_time: float = parameter(20.0, "How long that offset lasts, s.", above=0)
     adapt_noise: bool = parameter(
         True, "Trust it less when its residuals are larger than it claims.", live=True
     )

@@ -13,10 +13,10 @@ from kf_node.sensors.observation import LinearObservation, Observation
 from kf_node.state import ACCELERATION, GRAVITY, ORIENTATION, TURN, VELOCITY, Layout
 
 # What can really change between two readings. An inertial model must follow even a hard landing,
-# so there the leaps are the ranges of common IMUs: 2000 degrees/s and 16 g.
+# so there the leaps span the ranges of common IMUs: 2000 degrees/s and 16 g either way.
 _VELOCITY_LEAP = 1.0
 _TURN_LEAP, _INERTIAL_TURN_LEAP = 1.5, 35.0
-_ACCELERATION_LEAP, _INERTIAL_ACCELERATION_LEAP = 10.0, 16 * GRAVITY
+_ACCELERATION_LEAP, _INERTIAL_ACCELERATION_LEAP = 10.0, 32 * GRAVITY
 
 
 class _Scaled(Observation):
