@@ -5,7 +5,6 @@ import shutil
 import sys
 from pathlib import Path
 
-from launch import LaunchDescription
 from launch.actions import (
     DeclareLaunchArgument,
     ExecuteProcess,
@@ -20,6 +19,7 @@ from launch.substitutions import LaunchConfiguration
 
 from kf_node.examples import examples_folder
 from kf_node.ros.demo import DISCOVERY_OVERRIDES, private_network
+from launch import LaunchDescription
 
 
 def generate_launch_description():

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
 from launch.conditions import IfCondition
 from launch.substitutions import LaunchConfiguration, TextSubstitution
@@ -12,6 +11,7 @@ from launch_ros.parameter_descriptions import ParameterValue
 from kf_node.config.loading import load
 from kf_node.errors import UserError
 from kf_node.examples import examples_folder, find_config
+from launch import LaunchDescription
 
 ARGUMENTS = {
     "config": (None, "A parameter file, ours or robot_localization's, or an example's name."),

@@ -6,54 +6,84 @@ import csv
 import io
 from collections.abc import Callable
 from itertools import combinations
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from kf_node.arrays import Matrix
 from kf_node.errors import UserError
 from kf_node.fusion.estimate import Estimate, View
+from kf_node.offline.digits import scientific_lines
 from kf_node.state import POSITION, SECOND
 
-# Resolves 0.1 um in a UTM coordinate. With one more digit, Python formats three times as slowly.
-_NUMBER = "%.14g"
+_BATCH_NUMBERS = 2**15  # in the covariances that wait to be written
 
-Table = tuple[str, Callable[[Estimate], str]]
-"""The heading, and what makes a row. Both end with a newline."""
+
+class Table(NamedTuple):
+    """A format whose rows are a time and then numbers."""
+
+    heading: str
+    separator: bytes
+    numbers: Callable[[list[Estimate]], Matrix]
 
 
 def csv_table(view: View) -> Table:
-    """The time, each state, each variance, and the covariances between the position's axes."""
+    """Each state, each variance, and the covariances between the position's axes."""
     names, index = view.names, view.index
     pairs = [(name, name) for name in names]
     pairs += combinations([name for name in POSITION if name in index], 2)
     columns = ["t", *names, *(f"cov_{a}_{b}" for a, b in pairs)]
     if len(set(columns)) < len(columns):
-        twice = next(name for name in names if columns.count(name) > 1)
+        twice = next(name for name in columns if columns.count(name) > 1)
         raise UserError(f"the CSV would have two columns named {twice}. Rename that state.")
     heading = io.StringIO()
     csv.writer(heading).writerow(columns)
-    places = np.array([index[a] * len(names) + index[b] for a, b in pairs])
-    template = "%s" + f",{_NUMBER}" * (len(columns) - 1) + "\n"
+    first, second = ([index[name] for name in side] for side in zip(*pairs, strict=True))
 
-    def row(estimate: Estimate) -> str:
-        return template % (_seconds(estimate.stamp), *estimate.x, *estimate.P.take(places).tolist())
+    def numbers(batch: list[Estimate]) -> Matrix:
+        _, states, covariances, _ = zip(*batch, strict=True)
+        return np.hstack((np.array(states, dtype=float), np.array(covariances)[:, first, second]))
 
-    return heading.getvalue().removesuffix("\r\n") + "\n", row
+    return Table(heading.getvalue().removesuffix("\r\n"), b",", numbers)
 
 
 def tum_table(view: View) -> Table:
-    """The time, the position and the quaternion."""
+    """The position and the quaternion."""
     if not view.has_pose:
         raise UserError(
             f"a .tum file holds poses, and the states are {', '.join(view.names)}. Write a .csv."
         )
-    template = "%s" + f" {_NUMBER}" * 7 + "\n"
 
-    def row(estimate: Estimate) -> str:
-        return template % (_seconds(estimate.stamp), *estimate.pose()[0])
+    def numbers(batch: list[Estimate]) -> Matrix:
+        return np.array([estimate.pose()[0] for estimate in batch])
 
-    return "# timestamp tx ty tz qx qy qz qw\n", row
+    return Table("# timestamp tx ty tz qx qy qz qw", b" ", numbers)
 
 
-def _seconds(stamp: int) -> str:
+class TableWriter:
+    """Formats estimates a batch at a time. Call `flush` after the last."""
+
+    def __init__(self, file: BinaryIO, table: Table, view: View) -> None:
+        self._file, self._table = file, table
+        self._batch: list[Estimate] = []
+        self._batch_size = max(_BATCH_NUMBERS // max(len(view.names), 10) ** 2, 1)
+        file.write(f"{table.heading}\n".encode())
+
+    def write(self, estimate: Estimate) -> None:
+        """Take the next estimate."""
+        self._batch.append(estimate)
+        if len(self._batch) == self._batch_size:
+            self.flush()
+
+    def flush(self) -> None:
+        """Write what has been taken."""
+        batch, self._batch = self._batch, []
+        if batch:
+            rows = zip(batch, scientific_lines(self._table.numbers(batch)), strict=True)
+            text = b"".join([_seconds(estimate.stamp) + line for estimate, line in rows])
+            self._file.write(text.replace(b",", self._table.separator))
+
+
+def _seconds(stamp: int) -> bytes:
     """Exact, where a double would round today's time to a few hundred nanoseconds."""
-    return f"{stamp // SECOND}.{stamp % SECOND:09d}" if stamp >= 0 else "-" + _seconds(-stamp)
+    return b"%d.%09d" % divmod(stamp, SECOND) if stamp >= 0 else b"-" + _seconds(-stamp)

@@ -11,7 +11,7 @@ from kf_node.fusion.estimate import Estimate
 from kf_node.offline.atomic import staged
 from kf_node.offline.bags import BagWriter
 from kf_node.offline.playback import Playback
-from kf_node.offline.tables import csv_table, tum_table
+from kf_node.offline.tables import TableWriter, csv_table, tum_table
 
 TABLES = {".csv": csv_table, ".tum": tum_table}
 # Any other name is a bag's folder, which nobody means by these.
@@ -30,11 +30,12 @@ def open_writer(
             "(a folder, a .mcap or a .db3)."
         )
     if suffix in TABLES:
-        heading, row = TABLES[suffix](playback.estimator.filter.view)
-        with staged(output, inputs) as path, path.open("w", encoding="utf-8", newline="") as file:
-            write = file.write
-            write(heading)
-            yield lambda estimate: write(row(estimate))
+        view = playback.estimator.filter.view
+        table = TABLES[suffix](view)
+        with staged(output, inputs) as path, path.open("wb") as file:
+            writer = TableWriter(file, table, view)
+            yield writer.write
+            writer.flush()
     else:
         from kf_node.offline.recorder import Recorder
 

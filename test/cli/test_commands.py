@@ -67,7 +67,7 @@ def test_check_tries_a_bag_and_writes_nothing(kf, bag):
 
 
 def test_an_imported_file_replays_as_the_original_does(kf, recorded):
-    flags = [name in ("vx", "wz") for name in "x y z r p w vx vy vz wx wy wz ax ay az".split()]
+    flags = [place in (6, 11) for place in range(15)]  # vx and vyaw
     Path("ekf.yaml").write_text(
         f"ekf: {{ros__parameters: {{two_d_mode: true, odom0: odom, odom0_config: {flags}}}}}"
     )

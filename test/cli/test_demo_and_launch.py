@@ -101,8 +101,9 @@ def launch(kf):
 
 def planned(**arguments):
     """What kf.launch.py would start, and the context that it would start them in."""
-    from launch import LaunchContext
     from launch.launch_description_sources import get_launch_description_from_python_launch_file
+
+    from launch import LaunchContext
 
     context = LaunchContext()
     context.launch_configurations.update(arguments)

@@ -5,7 +5,6 @@ import resource
 import shutil
 import signal
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -85,6 +84,11 @@ def test_too_many_states_are_refused(kf):
     assert "the limit is 500" in kf.refuses("check", config)
 
 
+def with_seq(message):
+    message.header.seq = 0
+    return message
+
+
 def test_every_form_of_a_bag_gives_the_same_result(kf, recorded):
     scenario = recorded("point", duration=5.0)[0].only("/position")
     for name in ("folder", "bare.mcap", "bare.db3"):
@@ -100,8 +104,13 @@ def test_every_form_of_a_bag_gives_the_same_result(kf, recorded):
         old_link = ros1.add_connection("/position", kind, typestore=old)
         new_link = packed.add_connection("/position", kind, typestore=new)
         for receipt, _, _, record in scenario.messages:
-            packed.write(new_link, receipt, encode(kind, record))
-            ros1.write(old_link, receipt, old.cdr_to_ros1(encode(kind, record), kind))
+            data = encode(kind, record)
+            packed.write(new_link, receipt, data)
+            ros1.write(
+                old_link,
+                receipt,
+                old.serialize_ros1(with_seq(new.deserialize_cdr(data, kind)), kind),
+            )
     forms = (
         "folder",
         "folder/metadata.yaml",

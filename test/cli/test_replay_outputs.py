@@ -7,18 +7,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from rosbags.highlevel import AnyReader
 from scipy.spatial.transform import Rotation
 
 from kf_node.config.loading import load_settings
-from kf_node.examples import examples_folder
 from kf_node.geometry.geodesy import TangentPlane
-from kf_node.messages import Transform
-from kf_node.offline.bags import open_bag
+from kf_node.messages import Motion, Transform, encode
+from kf_node.offline.bags import BagWriter, open_bag
+from kf_node.offline.digits import scientific_lines
 from kf_node.offline.playback import Playback
 from kf_node.offline.simulate import write_scenario
-from kf_node.offline.simulation import DATUM, SCENARIOS, Message, Scenario
+from kf_node.offline.simulation import DATUM, SCENARIOS, START, Message, Scenario
+from kf_node.state import SECOND
 from support.tables import ENVIRONMENT, edited_example, read_table
 
 
@@ -47,8 +50,15 @@ def test_the_csv_has_exact_times_and_keeps_utm_sized_coordinates(kf):
     table = read_table("out.csv")
     assert " ".join(table) == "t px py vx vy cov_px_px cov_py_py cov_vx_vx cov_vy_vy cov_px_py"
     assert_array_equal(table["t"], [estimate.stamp for estimate in estimates])
-    assert_allclose(table["py"], [estimate.value("py") for estimate in estimates], 0, 1e-7)
+    assert_allclose(table["py"], [estimate.value("py") for estimate in estimates], 0, 1e-6)
     assert_allclose(table["cov_vx_vx"], [estimate.P[2, 2] for estimate in estimates], 1e-12)
+
+
+@given(st.lists(st.floats(-1e308, 1e308) | st.just(np.inf), min_size=1, max_size=6))
+@example([0.0, 1.0, 1e-9, 9.99999999999999, 999.9999999999999, 5e-324, -1e100])
+def test_a_formatted_number_reads_back_to_twelve_digits(numbers):
+    (line,) = scientific_lines(np.array([numbers]))
+    assert_allclose([float(cell) for cell in line.split(b",")[1:]], numbers, 1e-12, 1e-300)
 
 
 def test_a_name_with_quotes_commas_or_markup_stays_one_column(kf, recorded):
@@ -158,6 +168,7 @@ def test_smoothing_and_the_report_are_reached(kf, bag):
     assert "<html" in Path("r.html").read_text(encoding="utf-8")
 
 
+POINT = "geometry_msgs/msg/PointStamped"
 PEAK_MEMORY = """
 import pathlib, sys
 from kf_node.cli import main
@@ -168,12 +179,15 @@ print(pathlib.Path("/proc/self/status").read_text().partition("VmHWM:")[2].split
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 def test_memory_is_the_same_on_a_bag_ten_times_as_long(kf):
-    def peak_kilobytes(duration):
-        write_scenario(
-            SCENARIOS["point"](duration=duration, rate=25.0).only("/position"), Path("b")
-        )
-        command = [sys.executable, "-c", PEAK_MEMORY, "replay", "b", "-c", "point", "-o", "out.csv"]
+    def peak_kilobytes(seconds):
+        with BagWriter("bag") as bag:
+            for stamp in range(START, START + seconds * SECOND, SECOND // 20):
+                point = Motion(stamp, "map", pose=(0.0, 0.0, 0.0))
+                bag.write("/position", POINT, stamp, encode(POINT, point))
+                # A bag is read a chunk at a time, so the short one too must hold several.
+                bag.write("/other", "std_msgs/msg/String", stamp, bytes(5000))
+        replay = "replay", "bag", "--config", "point", "-o", "out.csv"
+        command = [sys.executable, "-c", PEAK_MEMORY, *replay]
         return int(subprocess.check_output(command, env=ENVIRONMENT))
 
-    # Keeping the longer run's rows would take 30 MB, and its readings 20 MB.
-    assert peak_kilobytes(1000.0) < peak_kilobytes(100.0) + 5000
+    assert peak_kilobytes(400) < peak_kilobytes(40) + 1500
