@@ -131,7 +131,7 @@ def _inputs(recording: Recording, verdict: Verdict, *, smoothed: bool) -> str:
         cells += timing
         topic = escape(estimator.settings.sources[key].topic)
         if cells:
-            remark = "" if timing else " <small>no delay, no gaps</small>"
+            remark = "" if timing else " <small>no delay, evenly spaced</small>"
             parts.append(f"<h3>{escape(key)} <code>{topic}</code>{remark}</h3>")
             parts.append(_grid(cells[:room]))
         room -= len(cells)
