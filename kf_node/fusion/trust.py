@@ -24,12 +24,13 @@ from kf_node.state import SECOND, Layout
 _CLAIM_TIME, _EPISODE_TIME = 10.0, 30.0  # s
 _CLAIM_JUMP = 9.0  # a change by this factor is a new kind of fix, as from RTK float to fixed
 _WHITE_MEMORY = 10  # fixes
+_LEAST_WHITE = 0.1
 _LARGEST_NIS = 9.0  # per component: the most that one fix can count for
 _WILD_NIS = 100.0  # beyond this a fix is an outlier, and says nothing of the usual noise
 _WILD_TIME = 10 * SECOND  # unless they have all been like that for this long
-_PERSISTENCE_GAIN, _CHANCE_CORRELATION = 0.5, 0.15
+_PERSISTENCE_GAIN, _CHANCE_CORRELATION = 0.5, 0.25
 # Without a bound, a filter with the wrong heading could blame every fix for ever.
-_LARGEST_FACTOR = 100.0
+_LARGEST_FACTOR = 150.0
 _LOST_YAW_VARIANCE = 0.5**2
 
 
@@ -85,7 +86,7 @@ class Auditor:
         }
         self._resize_offsets(track, wanted, None if jumped else dt)
         episode = trust.episode
-        if wander.adapts and wanted:
+        if wander.adapts and wanted and not track.unknown:  # else the heading may be to blame
             seen = sum([track.x[i] ** 2 for i in wanted]) * trust.offset / sum(wanted.values())
             episode = _relaxed(episode, min(seen, _LARGEST_FACTOR), min(dt, 2.0) / _EPISODE_TIME)
         track.remember(
@@ -123,7 +124,7 @@ class Auditor:
             return
         nis = min(outcome.nis / len(outcome.residual), _LARGEST_NIS)
         white = trust.white * _relaxed(1.0, nis, 1 / min(trust.count + 3, _WHITE_MEMORY))
-        white = max(white, 1 - wander.share)
+        white = max(white, _LEAST_WHITE if wander.share else 1.0)
 
         scale = math.sqrt(nis) / (math.hypot(*outcome.residual) or 1.0)
         direction = tuple([scale * value for value in outcome.residual])

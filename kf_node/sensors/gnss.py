@@ -24,7 +24,7 @@ class Gnss(Point):
     default_variance = 3.0**2
 
     offset_share: float = parameter(
-        0.9, "Share of its variance that is a slow offset. 0: all white.", at_least=0, below=1
+        0.6, "Share of its variance that is a slow offset. 0: all white.", at_least=0, below=1
     )
     offset_time: float = parameter(20.0, "How long that offset lasts, s.", above=0)
     adapt_noise: bool = parameter(
