@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import rclpy
+from rclpy.exceptions import ParameterException
 from rclpy.logging import LoggingSeverity, get_logger_effective_level, set_logger_level
 from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
@@ -35,14 +36,21 @@ def ros_node(arguments: list[str]) -> Iterator[ManagedNode]:
     """Start ROS, and stop it afterwards. Signals are left to the caller."""
     _init(arguments)
     try:
-        # Undeclared names reach our own check, which can say what was meant.
-        node = ManagedNode(NAME, allow_undeclared_parameters=True)
+        node = _new_node()
         try:
             yield node
         finally:
             node.destroy_node()
     finally:
         rclpy.shutdown()
+
+
+def _new_node() -> ManagedNode:
+    try:
+        # Undeclared names reach our own check, which can say what was meant.
+        return ManagedNode(NAME, allow_undeclared_parameters=True)
+    except ParameterException as error:  # such as `use_sim_time: 1`
+        raise UserError(f"ROS refuses a parameter. {error}") from None
 
 
 def _init(arguments: list[str]) -> None:
@@ -56,11 +64,12 @@ def _init(arguments: list[str]) -> None:
 
 
 def _refusal(error: str, arguments: list[str]) -> str:
-    cause = re.sub(r",? at \S+:\d+", "", " ".join(error.split())).rpartition("Error: ")[2]
+    cause = re.sub(r",? at \S+:\d+", "", " ".join(error.split()))
     for path in _parameter_files(arguments):
         if str(path) in error:
             if not path.is_file():
                 return f"{path}: no such parameter file."
+            cause = cause.rpartition("Error: ")[2]
             return (
                 f"{path}: ROS refuses this file ({cause}). Give it as `-p config_file:={path}`, "
                 "which reads more of YAML, or run `kf check` on it."

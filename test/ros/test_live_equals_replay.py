@@ -60,8 +60,12 @@ class Comparison:
         robot.set_clock(self.node, start)
         ticks = range(start + self.period, max(self.replayed) + 1, self.period)
         # A message without a stamp gets the time of the last /clock, so one goes just before it.
-        unstamped = [receipt for topic, receipt, _ in self.messages if topic in self.unstamped]
-        events = [(receipt - 1, "/clock", receipt - 1) for receipt in unstamped]
+        # So does one that comes between ticks, which would otherwise count towards the last.
+        events = [
+            (receipt - 1, "/clock", receipt - 1)
+            for topic, receipt, _ in self.messages
+            if topic in self.unstamped or receipt % self.period
+        ]
         events += [(receipt, topic, bytes(data)) for topic, receipt, data in self.messages]
         events += [(tick, "/clock", tick) for tick in ticks]
         ticks_sent = itertools.count(1)

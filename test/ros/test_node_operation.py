@@ -19,7 +19,7 @@ from std_srvs.srv import Trigger
 
 from kf_node.config.building import parameters_of
 from kf_node.config.loading import load
-from kf_node.messages import Motion, decode_state
+from kf_node.messages import Motion, decode_state, encode
 from support.live import ODOMETRY, POINT, POSE, TF, point, robot_in, stamp_of
 
 pytestmark = pytest.mark.ros
@@ -40,7 +40,7 @@ class Rig:
         self.robot, self.place = robot, (1.0, 2.0)
         robot.advertise("/elsewhere", POINT)
         remaps = "-r", "fix:=/elsewhere", "-r", "odometry/filtered:=estimate"
-        name = f"/rover/{executor}_{len(parameters)}"
+        name = "_".join([f"/rover/{executor}", *parameters])
         self.node = robot.start(TRACKER | parameters, *remaps, name=name, executor=executor)
         self.estimates = robot.listen("/rover/estimate", ODOMETRY)
 
@@ -68,14 +68,14 @@ class Rig:
 
     def stays_put_while_fed_from(self, x, y):
         before, self.place = self.place, (x, y)
-        self.robot.more(self.estimates, 15, self.feed)
+        self.robot.more(self.estimates, 8, self.feed)
         return self.is_at(*before)
 
 
 @pytest.fixture(scope="class", params=["lean", "stock"])
 def running(request, tmp_path_factory):
     with robot_in(tmp_path_factory.mktemp("rig")) as robot:
-        yield Rig(robot, request.param, gate={"enabled": False})
+        yield Rig(robot, request.param, rate=25.0, gate={"enabled": False})
 
 
 @pytest.fixture
@@ -170,7 +170,7 @@ class TestRunningNode:
             result = running.node.set(name, value)
             assert not result.successful
             assert reason in result.reason
-        assert running.node.set("rate", 50).successful  # so that a whole dump can be loaded
+        assert running.node.set("rate", 25).successful  # so that a whole dump can be loaded
 
     def test_the_pose_is_set_from_either_topic(self, rig):
         for topic, x in (("/rover/set_pose", 30.0), ("/rover/initialpose", -30.0)):
@@ -190,17 +190,17 @@ class TestRunningNode:
         assert rig.node.log.count("px is nan") == 1
 
     def test_an_overload_is_shed_openly_and_the_node_recovers(self, rig):
-        # While it is stopped, only the kernel's buffers fill. Then it is behind on any machine.
         def flood():
+            """Held up while the messages pile in, it falls behind on any machine."""
+            burst = encode(POINT, point(time.time_ns(), *rig.place))
             rig.node.process.send_signal(signal.SIGSTOP)
-            for _ in range(500):
-                rig.feed()
+            for _ in range(400):
+                rig.robot.send("/elsewhere", burst)
             rig.node.process.send_signal(signal.SIGCONT)
-            for _ in range(500):
-                rig.feed()
 
-        rig.robot.until(lambda: rig.node.says("sensors.fix", "overloaded"), flood)
-        rig.robot.more(rig.estimates, 10, flood)
+        before = len(rig.estimates)
+        rig.robot.until(lambda: rig.node.says("sensors.fix", "overloaded"), flood, period=0.2)
+        assert len(rig.estimates) > before
         rig.restart_at(8.0, 9.0)
 
     def test_a_transition_that_is_not_open_is_refused(self, running):

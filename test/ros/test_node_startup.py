@@ -51,8 +51,9 @@ def refusal(*command, **options):
         (f"/**:{GOOD}    rat: 5.0", ["config.yaml: rat: unknown key. Did you mean rate?"]),
         (f"/**:{GOOD}    datum: [1, 0.5]", ["config.yaml: ROS refuses this file", "config_file:="]),
         (f"/**:{GOOD}".replace("/odom", "odometry/filtered"), ["wheels.topic", "own output"]),
+        (f"/**:{GOOD}    use_sim_time: 1", ["use_sim_time", "BOOL"]),
     ],
-    ids=["another name", "misspelt key", "refused by ROS", "feedback"],
+    ids=["another name", "misspelt key", "refused by ROS", "feedback", "ROS's own key"],
 )
 def test_a_mistake_ends_it_at_once_with_one_message(tmp_path, text, words):
     config = tmp_path / "config.yaml"
@@ -65,6 +66,20 @@ def test_a_mistake_ends_it_at_once_with_one_message(tmp_path, text, words):
 def test_without_ros_it_says_where_to_get_it():
     bare_python = (sys.executable, "-S", "-E", *COMMAND[1:])
     assert "no rclpy" in refusal(*bare_python, cwd=Path(__file__).parents[2])
+
+
+def test_numpy_loads_only_after_its_threads_can_be_limited():
+    check = "import sys, kf_node.ros.main; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0
+
+
+def test_config_file_takes_a_section_and_overrides_in_either_dialect(robot, shared):
+    config = shared / "robot_localization" / "configs" / "nav2_gps_dual_ekf.yaml"
+    given = {"config_file": str(config), "config_node": "ekf_filter_node_map"}
+    node = robot.start(given | {"frequency": 12.0, "coast_time": 7.0})
+    names = ["world_frame", "rate", "coast_time", "sensors.odom1.type"]
+    values = node.call("get_parameters", GetParameters, names=names).values
+    assert [v.string_value or v.double_value for v in values] == ["map", 12.0, 7.0, "gnss"]
 
 
 def test_the_list_of_robot_localization_files_is_whole(shared):

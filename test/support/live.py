@@ -146,7 +146,7 @@ class Robot:
             assert now < deadline, f"waited in vain:\n{self._logs()}"
             if doing and now >= due:
                 doing()
-                due = now + period
+                due = time.monotonic() + period
             self._executor.spin_once(period)
         return value
 
