@@ -1,0 +1,85 @@
+"""`kf tune`: from bags and a config to that config with fitted noise."""
+
+from __future__ import annotations
+
+import dataclasses
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+from kf_node.config.editing import write_changed
+from kf_node.config.loading import Loaded, load
+from kf_node.errors import UserError
+from kf_node.fusion.assembly import Assembly
+from kf_node.fusion.status import duration
+from kf_node.kalman.kernels import NumericalError
+from kf_node.offline.atomic import staged
+from kf_node.offline.bags import Bag, open_bag
+from kf_node.offline.playback import Playback
+from kf_node.offline.progress import progress_bar
+from kf_node.offline.truth import load_truth
+from kf_node.offline.tuning.knobs import changes
+from kf_node.offline.tuning.logs import Log, read_logs
+from kf_node.offline.tuning.search import MOST_WORK, Tuned, search, work_per_reading
+from kf_node.offline.tuning.summary import summary
+from kf_node.state import POSITION
+
+
+def tune(
+    bags: list[Path], config: Path, output: Path, truth: list[str], node: str | None = None
+) -> None:
+    """Fit the noise, write the config with the new values, and print what changed."""
+    loaded = load(config, node)
+    assembly = Assembly(loaded.settings)
+    _check_truth(truth, len(bags), assembly)
+    with ExitStack() as stack:
+        opened = [stack.enter_context(open_bag(bag)) for bag in bags]
+        inputs = [config, *truth, *(file for bag in opened for file in bag.files)]
+        path = stack.enter_context(staged(output, inputs))
+        most = MOST_WORK / work_per_reading(assembly) / len(bags)
+        logs = []
+        for bag, source in zip(opened, truth or [None] * len(bags), strict=True):
+            logs += _read(bag, loaded, source, most)
+        tuned = _search(assembly, logs, bool(truth))
+        found = tuned.findings if tuned.judgement and tuned.judgement.is_gain else []
+        values = changes([each.knob for each in found], [each.factor for each in found])
+        write_changed(config, path, values, node)
+    print(summary(tuned))
+    print(f"Wrote {output}{', converted from robot_localization' * bool(loaded.origins)}.")
+
+
+def _check_truth(truth: list[str], bags: int, assembly: Assembly) -> None:
+    if len(truth) not in (0, bags):
+        raise UserError(f"Give one --truth for each of the {bags} bags, not {len(truth)}.")
+    if truth and not assembly.layout.indices(POSITION):
+        raise UserError(
+            f"--truth compares positions, and the states are {', '.join(assembly.model.states)}. "
+            "Leave it out, or name the position's states px, py and pz."
+        )
+
+
+def _read(bag: Bag, loaded: Loaded, source: str | None, most: float) -> list[Log]:
+    truth = load_truth(source, bag) if source else None
+    # The rows go unread, and their rate changes nothing else.
+    settings = dataclasses.replace(loaded.settings, rate=1.0, publish_on_update=False)
+    playback = Playback(bag, settings, loaded.namespace)
+    with progress_bar(f"Reading {bag.path.name}", bag.start, bag.end) as progress:
+        logs, is_whole = read_logs(playback, truth, most, progress)
+    notes = [*bag.notes, *playback.notes]
+    if not is_whole:
+        used = duration(sum(log.span for log in logs))
+        notes.append(f"only the first {used} is used, which is as much as the tuner holds.")
+    for note in notes:
+        print(f"{bag.path.name}: {note}", file=sys.stderr)
+    return logs
+
+
+def _search(assembly: Assembly, logs: list[Log], has_truth: bool) -> Tuned:
+    try:
+        with progress_bar("Tuning", 0, 1) as progress:
+            return search(assembly, logs, has_truth, progress)
+    except NumericalError as error:
+        raise UserError(
+            f"The filter is too near to failing on this data to be tuned ({error}). "
+            "Run `kf check` with the config and the bag, and mend what it finds first."
+        ) from None

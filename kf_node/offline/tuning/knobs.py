@@ -1,0 +1,159 @@
+"""What can be tuned. A knob multiplies a noise parameter, or those entries of it that share a unit."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kf_node.arrays import Array
+from kf_node.config.building import Tree, plain
+from kf_node.fusion.assembly import Assembly
+from kf_node.fusion.settings import Settings
+from kf_node.models import Model
+from kf_node.parameters import Names, declared
+from kf_node.sensors import Sensor
+from kf_node.sensors.base import KINDS, kind_of
+from kf_node.sensors.differential import rates_of
+from kf_node.sensors.mounted import Mounted
+from kf_node.sensors.vector import VectorSensor
+
+MODEL = "model"
+_MOST_PARTS = 6  # a parameter with more units than this is scaled as a whole
+
+
+class Knob(NamedTuple):
+    """`value` is the parameter as the config has it, with an entry for each thing it covers."""
+
+    owner: str  # "model", or the key of a sensor
+    name: str
+    value: Array
+    entries: tuple[int, ...]  # the numbers of `value` that it multiplies
+    part: Names = ()  # what those are called, unless they are all of it
+    components: Names = ()  # of the sensor's measurements, unless it covers them all
+
+    @property
+    def key(self) -> str:
+        """The parameter's dotted name."""
+        return f"{self.owner}.{self.name}"
+
+    def covers(self, source: str, component: str) -> bool:
+        """Whether it scales the variance of this component of a sensor's measurements."""
+        return source == self.owner and (not self.components or component in self.components)
+
+
+def knobs_of(assembly: Assembly) -> list[Knob]:
+    """Return a knob for each noise of the model and the sensors that is not zero."""
+    knobs = list(_model_knobs(assembly.model))
+    for key, sensor in assembly.sensors.items():
+        knobs += _sensor_knobs(key, sensor)
+    return [knob for knob in knobs if any(knob.value.numbers[i] for i in knob.entries)]
+
+
+def _model_knobs(model: Model) -> Iterator[Knob]:
+    for name, declaration, value in declared(model):
+        if declaration.noise and value is not None:
+            array = _as_array(value)
+            by_state = isinstance(value, Array) and getattr(model, "G", None) is None
+            yield from _split(MODEL, name, array, array.names or model.motion_states * by_state)
+
+
+def _sensor_knobs(key: str, sensor: Sensor) -> Iterator[Knob]:
+    if isinstance(sensor, VectorSensor):
+        name, value = ("R", sensor.R) if sensor.R else ("variance", _as_array(sensor.variance))
+        for knob in _split(key, name, value, value.names or sensor.components):
+            yield knob._replace(components=knob.part)
+        return
+    name, numbers = "variance", sensor.variance or (sensor.default_variance,)
+    if not isinstance(sensor, Mounted):
+        yield from _split(key, name, Array(numbers), ())
+        return
+    if not sensor.variance:
+        name, numbers = "variance_scale", sensor.variance_scale
+    if len({kind_of((fused,)) for fused in sensor.fused}) > 1 and len(numbers) == 1:
+        numbers *= len(sensor.fused)
+    is_differential = getattr(sensor, "mode", "") == "differential"
+    for knob in _split(key, name, Array(numbers), sensor.fused):
+        axes = KINDS[kind_of(knob.part)] if knob.part else ()
+        yield knob._replace(components=rates_of(axes) if is_differential else axes)
+
+
+def _as_array(value: Any) -> Array:
+    if isinstance(value, Array):
+        return value
+    return Array(value if isinstance(value, tuple) else (value,))
+
+
+def _split(owner: str, name: str, value: Array, labels: Names) -> list[Knob]:
+    """Give each kind of quantity its own knob, if the value is a diagonal over these labels."""
+    count, size = len(value.numbers), len(labels)
+    places = dict(zip(labels, range(0, count, 1 if count == size else size + 1), strict=False))
+    kinds: dict[str, list[str]] = {}
+    for label in labels:
+        kinds.setdefault(kind_of((label,)), []).append(label)
+    is_diagonal = (
+        count in (size, size**2) and not np.delete(value.numbers, [*places.values()]).any()
+    )
+    if not (is_diagonal and 1 < len(kinds) <= _MOST_PARTS):
+        return [Knob(owner, name, value, tuple(range(count)))]
+    return [
+        Knob(owner, name, value, tuple(places[label] for label in part), tuple(part))
+        for part in kinds.values()
+    ]
+
+
+def _turned(knobs: Sequence[Knob], factors: Iterable[float]) -> dict[str, Array]:
+    values: dict[str, Array] = {}
+    for knob, factor in zip(knobs, factors, strict=True):
+        if factor != 1:
+            value = values.get(knob.key, knob.value)
+            numbers = (n * factor if i in knob.entries else n for i, n in enumerate(value.numbers))
+            values[knob.key] = dataclasses.replace(value, numbers=tuple(numbers))
+    return values
+
+
+def changes(knobs: Sequence[Knob], factors: Iterable[float]) -> Tree:
+    """Return the parameters that these factors change, as a file would hold them."""
+    return {
+        key: plain(dataclasses.replace(value, numbers=tuple(map(_tidy, value.numbers))))
+        for key, value in _turned(knobs, factors).items()
+    }
+
+
+def _tidy(number: float) -> float:
+    return float(f"{number:.12g}")  # drops what rounding added to the product
+
+
+def rounded(factor: float) -> float:
+    """Return a factor to two digits, which is more than data can tell."""
+    return round(factor, 1 - math.floor(math.log10(factor)))
+
+
+def with_model_noise(
+    settings: Settings, knobs: Sequence[Knob], factors: Iterable[float]
+) -> Settings:
+    """Return settings with the model's knobs turned. The sensors' act on their readings."""
+    values = {}
+    for key, value in _turned(knobs, factors).items():
+        owner, _, name = key.partition(".")
+        if owner == MODEL:
+            values[name] = value
+    return dataclasses.replace(settings, model=_replaced(settings.model, values))
+
+
+def _replaced(holder: Any, values: dict[str, Array]) -> Any:
+    """Return a copy of a dataclass with other values, each in the type of the one it replaces."""
+    for name, value in values.items():
+        field, _, inner = name.partition(".")
+        old = getattr(holder, field)
+        if inner:
+            new = _replaced(old, {inner: value})
+        elif isinstance(old, Array):
+            new = value
+        else:
+            new = value.numbers if isinstance(old, tuple) else value.numbers[0]
+        holder = dataclasses.replace(holder, **{field: new})
+    return holder

@@ -1,0 +1,110 @@
+"""Runs the real filter over a log, with the knobs turned."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kf_node.arrays import Matrix, Rows, Vector
+from kf_node.fusion.assembly import Assembly
+from kf_node.fusion.filter import Filter, Reading
+from kf_node.fusion.settings import Settings
+from kf_node.fusion.track import GATED, Belief, Corrected, Outcome, Predicted, Track
+from kf_node.offline.tracing import drained, marked
+from kf_node.offline.tuning.knobs import Knob, with_model_noise
+from kf_node.offline.tuning.logs import Log, Probe
+from kf_node.parameters import Names
+from kf_node.sensors.observation import Measurement, Observation, Sequel
+from kf_node.state import POSITION
+
+TRUTH = "truth"
+_LONGEST_TRACE = 200  # events
+
+
+class Unfused(NamedTuple):
+    """Marks in a trace a comparison that left the estimate alone: a rejected reading, or truth."""
+
+    source: str
+    observation: Observation
+    residual: Vector
+    H: Rows
+    R: Matrix
+
+
+Entry = Predicted | Corrected | Unfused
+
+
+class Trial:
+    """One setting of the knobs."""
+
+    def __init__(self, settings: Settings, knobs: Sequence[Knob], factors: Vector) -> None:
+        self.settings, self.knobs, self.factors = settings, knobs, factors
+        self.assembly = Assembly(with_model_noise(settings, knobs, factors))
+        self._scales = functools.cache(self._work_out_scales)
+        layout = self.assembly.layout
+        axes = tuple(name for name in POSITION if name in layout.index)
+        self._truth = Observation(TRUTH, axes, layout.indices(axes))
+        self._truth_H = layout.selector(axes)
+
+    def trace(self, log: Log) -> Iterator[Entry]:
+        """Yield the steps that the filter takes, along the heading that wins."""
+        filter_, belief = Filter(self.assembly, record=True), []
+        for count, event in enumerate(log.events):
+            if isinstance(event, Reading):
+                belief, outcomes, _ = filter_.apply(belief, self._scaled(event))
+                _mark_rejected(belief, event.source, outcomes)
+            elif self._is_placed(belief):
+                belief = marked(filter_, belief, event.stamp, functools.partial(self._miss, event))
+            if count % _LONGEST_TRACE == 0 and len(belief) == 1:
+                yield from drained(belief[0])
+        yield from drained(belief[0])
+
+    def _is_placed(self, belief: Belief) -> bool:
+        return bool(belief) and belief[0].unknown.isdisjoint(self._truth.pins)
+
+    def _miss(self, probe: Probe, track: Track) -> Unfused:
+        error, size = self._error(probe, track.x), len(self._truth.pins)
+        return Unfused(TRUTH, self._truth, error, self._truth_H, np.zeros((size, size)))
+
+    def _error(self, probe: Probe, x: Vector) -> list[float]:
+        pairs = zip(self._truth.names, self._truth.pins, strict=True)
+        return [probe.position[POSITION.index(name)] - x[i] for name, i in pairs]
+
+    def _scaled(self, reading: Reading) -> Reading:
+        return _edited(reading, functools.partial(self._rescaled, reading.source))
+
+    def _rescaled(self, source: str, measurements: list[Measurement]) -> list[Measurement]:
+        return [
+            Measurement(observation, z, R * self._scales(source, observation.names))
+            for observation, z, R in measurements
+        ]
+
+    def _work_out_scales(self, source: str, names: Names) -> Matrix:
+        covered = [[knob.covers(source, name) for knob in self.knobs] for name in names]
+        roots = np.sqrt(np.where(covered, self.factors, 1.0).prod(axis=1))
+        return np.outer(roots, roots)
+
+
+def _mark_rejected(belief: Belief, source: str, outcomes: list[Outcome]) -> None:
+    """Rejected readings count too, or a sensor that claims too much would seem to be right."""
+    for verdict, measurement, residual, _, H, R, _ in outcomes:
+        if verdict == GATED:
+            mark = Unfused(source, measurement.observation, residual, H, R)
+            belief[0].trace = (belief[0].trace, mark)
+
+
+def _edited(reading: Reading, edit: Callable[[list[Measurement]], list[Measurement]]) -> Reading:
+    content = reading.content
+    if isinstance(content, list):
+        return Reading(*reading[:4], edit(content))
+    if not isinstance(content, Sequel):
+        return reading
+
+    def resolve(memory: Any) -> tuple[list[Measurement], Any]:
+        measurements, memory = content.resolve(memory)
+        return edit(measurements), memory
+
+    return Reading(*reading[:4], Sequel(content.z, resolve))

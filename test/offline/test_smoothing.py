@@ -1,0 +1,182 @@
+"""The smoother, against the series code, a Gaussian process and simulated truth."""
+
+import tempfile
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from kf_node import smooth_series
+from kf_node.config.building import build_settings
+from kf_node.config.loading import load
+from kf_node.errors import UserError
+from kf_node.models import Model
+from kf_node.offline import simulation
+from kf_node.offline.bags import open_bag
+from kf_node.offline.playback import Playback
+from kf_node.offline.simulate import write_scenario
+from kf_node.offline.smoothing import smoothed_estimates, smoother
+
+EXAMPLES = Path(__file__).parents[2] / "config"
+SECOND = 10**9
+
+
+class Glider(Model):
+    """A user's model, with numerical Jacobians."""
+
+    states = ("px", "py", "vx", "vy")
+    has_body_velocity = False
+
+    def move(self, x, dt, u):
+        return x + dt * np.array([x[2], x[3], 0, 0])
+
+    def noise(self, x, u):
+        return [0, 0, 0.2, 0.2]
+
+
+@pytest.fixture
+def play(tmp_path_factory):
+    def play(scenario, example, changes=None, rows=smoothed_estimates):
+        path = tmp_path_factory.mktemp("smoothing") / "bag"
+        write_scenario(scenario, path)
+        parameters = load(EXAMPLES / f"{example}.yaml").parameters | (changes or {})
+        with open_bag(path) as bag:
+            return list(rows(Playback(bag, build_settings(parameters))))
+
+    return play
+
+
+def columns(rows):
+    return tuple(np.array([getattr(row, name) for row in rows]) for name in ("stamp", "x", "P"))
+
+
+def accuracy(rows, scenario):
+    stamps, x, P = columns(rows)
+    errors = x[:, :2] - scenario.truth.at(stamps, "px", "py")
+    nees = errors[:, None] @ np.linalg.solve(P[:, :2, :2], errors[..., None])
+    return np.sqrt((errors**2).sum(axis=1).mean()), nees.mean() / 2
+
+
+def test_a_discrete_model_gives_what_smooth_series_gives(play):
+    scenario = simulation.projectile(duration=40)
+    z = [record.pose[:2] for record in scenario.records("/position")]
+    F = np.diag([1, 1, 0.9999, 0.9999]) + 0.1 * np.eye(4, k=2)
+    I = np.eye(4)  # noqa: E741
+    expected = smooth_series(
+        z, [0, 0, 300, 600], I, F, 0.1 * I, I[:2], 500 * np.eye(2), I, [0, 0, 0, -0.98]
+    )
+    _, x, P = columns(play(scenario, "projectile")[-len(z) :])
+    assert_allclose(x, expected.x, rtol=1e-9, atol=1e-7)
+    assert_allclose(P, expected.P, rtol=1e-8, atol=1e-10)
+
+
+def test_rows_between_readings_are_those_of_a_gaussian_process(play):
+    scenario = simulation.point(duration=6, rate=3).without("/position", 2, 4)
+    model = {"type": "linear", "states": "px py", "A": 0.0, "Q": 2.0, "x0": 0.0, "P0": 4.0}
+    changes = {f"model.{key}": value for key, value in model.items()}
+    stamps, x, P = columns(play(scenario, "point", changes | {"sensors.tracker.variance": 0.09}))
+
+    records = scenario.records("/position")
+    times = (np.array([record.stamp for record in records]) - records[0].stamp) / SECOND
+    ticks = (stamps - records[0].stamp) / SECOND
+    cross = 4 + 2 * np.minimum.outer(ticks, times)
+    gain = cross @ np.linalg.inv(4 + 2 * np.minimum.outer(times, times) + 0.09 * np.eye(len(times)))
+    assert_allclose(x[:, 0], gain @ [record.pose[0] for record in records], atol=1e-8)
+    assert_allclose(P[:, 0, 0], 4 + 2 * ticks - (gain * cross).sum(axis=1), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("example", "options", "changes"),
+    [
+        ("point", {}, {"sensors.tracker.variance": 0.09}),
+        ("point", {}, {"sensors.tracker.variance": 0.09, "model.type": "constant_acceleration"}),
+        ("point", {}, {"sensors.tracker.variance": 0.09, "model.type": f"{__name__}:Glider"}),
+        ("beacons", {"duration": 20, "heading": 2.5}, {}),
+        ("beacons", {"duration": 10, "heading": 2.5}, {"model.method": "unscented"}),
+        ("drone", {"duration": 6, "tumble": True, "imu_rate": 50}, {}),
+        ("drone", {"duration": 6, "imu_rate": 20}, {"model.type": "spatial"}),
+    ],
+)
+def test_every_model_gains_and_stays_honest(play, example, options, changes):
+    scenario, changes = simulation.SCENARIOS[example](**options), changes | {"rate": 10.0}
+    filtered = play(scenario, example, changes, Playback.estimates)
+    smoothed = play(scenario, example, changes)
+    assert [(row.stamp, row.names) for row in smoothed] == [(r.stamp, r.names) for r in filtered]
+    error, nees = accuracy(smoothed, scenario)
+    assert error < 0.85 * accuracy(filtered, scenario)[0]
+    assert 0.2 < nees < 3
+
+
+def test_a_late_reading_is_put_in_its_place(play):
+    scenario = simulation.beacons(duration=8)
+    late = scenario.delayed(next(topic for topic in scenario.topics if "beacon" in topic), 0.7)
+    punctual, delayed = ({row.stamp: row.x for row in play(s, "beacons")} for s in (scenario, late))
+    shared = sorted(punctual.keys() & delayed.keys())
+    assert len(shared) > 300
+    assert_allclose([delayed[t] for t in shared], [punctual[t] for t in shared], atol=1e-3)
+
+
+def test_the_path_before_the_first_fix_is_moved_and_turned_to_meet_it(play):
+    whole = simulation.outdoor(duration=25, heading=2.8, faults=False, imu_rate=10, odom_rate=10)
+    scenario = whole.without("/gps", 0, 10)
+    rows = [row for row in play(scenario, "outdoor") if row.stamp < simulation.START + 10 * SECOND]
+    error, nees = accuracy(rows, scenario)
+    assert error < 3
+    assert nees < 3
+
+
+def test_a_heading_that_is_never_found_keeps_its_doubt(play):
+    scenario = simulation.beacons(duration=4, speed=0.0)
+    for row in play(scenario, "beacons"):
+        assert row.P[2, 2] > 1
+
+
+def test_each_side_of_a_reset_is_smoothed_alone(play):
+    once = simulation.point(duration=8)
+    again = [message._replace(receipt=message.receipt + 8 * SECOND) for message in once.messages]
+    twice = simulation.Scenario(once.messages + again, once.truth)
+    smoothed = play(twice, "point")
+    stamps = [row.stamp for row in smoothed]
+    assert stamps == [row.stamp for row in play(twice, "point", rows=Playback.estimates)]
+    assert (np.diff(stamps) < 0).sum() == 1
+    assert_allclose(smoothed[200].x, play(once, "point")[200].x, atol=1e-6)
+
+
+def test_listeners_still_hear_each_reading_once(play):
+    heard = []
+
+    def listened_to(playback):
+        playback.estimator.on_reading = lambda reading, outcomes: heard.append(reading.stamp)
+        return smoothed_estimates(playback)
+
+    scenario = simulation.point(duration=3)
+    play(scenario, "point", rows=listened_to)
+    assert heard == [record.stamp for record in scenario.records("/position")]
+
+
+def test_memory_does_not_grow_with_the_bag(play, monkeypatch):
+    def peak(playback):
+        tracemalloc.start()
+        count = sum(1 for _ in smoothed_estimates(playback))
+        yield count, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+
+    monkeypatch.setattr(smoother, "_BYTES_IN_MEMORY", 1)
+    [(few, short)], [(many, long)] = (
+        play(simulation.point(duration=seconds, rate=2), "point", {"rate": 20.0}, peak)
+        for seconds in (40, 100)
+    )
+    assert many > 2.4 * few
+    assert long < 1.2 * short
+
+
+def test_an_unusable_temporary_folder_is_named(play, monkeypatch, tmp_path):
+    def without_folder(playback):
+        monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "gone"))
+        return smoothed_estimates(playback)
+
+    monkeypatch.setattr(smoother, "_BYTES_IN_MEMORY", 1)
+    with pytest.raises(UserError, match=r"gone.*TMPDIR"):
+        play(simulation.point(duration=1), "point", rows=without_folder)
