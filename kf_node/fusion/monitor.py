@@ -74,7 +74,7 @@ class Monitor:
                 self._review_trust(status, belief)
         if abs(offset) > FOREIGN:
             side = "ahead of" if offset > 0 else "behind"
-            text = f"the sensors' stamps are {duration(offset)} {side} the clock, so the output keeps their time. On a bag or a simulator, set `use_sim_time`."
+            text = f"the sensors' stamps are {duration(offset)} {side} the clock, so the output keeps their time. A node fed by a bag or a simulator needs `use_sim_time`."
             self.filter.say("clock", text, WARN, receipt)
 
     @staticmethod

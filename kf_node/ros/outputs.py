@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from kf_node.fusion.estimate import Estimate, Floats
 from kf_node.fusion.estimator import Estimator
+from kf_node.fusion.filtered_fix import filtered_fix
 from kf_node.fusion.timebase import FOREIGN
-from kf_node.geometry import rotations
-from kf_node.messages import ENCODERS, Fix, Motion, Numbers, encode_state
+from kf_node.messages import ENCODERS, Motion, Numbers, encode_state
 from kf_node.ros.drawing import Markers, Trail
 from kf_node.ros.inputs import message_class
 from kf_node.ros.internals import Executor
@@ -21,7 +19,6 @@ from kf_node.state import SECOND
 
 _DEPTH = 100
 _GREATEST_LEAD = SECOND // 2
-_FIX, _COVARIANCE_KNOWN = 0, 3  # NavSatStatus and NavSatFix
 
 _ODOMETRY = "nav_msgs/msg/Odometry"
 _POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
@@ -121,11 +118,4 @@ class Outputs:
         plane = self._estimator.site.plane
         if plane is None:
             return None
-        latitude, longitude, altitude = plane.to_geodetic(pose[0][:3])
-        if "pz" not in estimate.names:
-            altitude = plane.datum[2]
-        turn = np.array(rotations.matrix(rotations.about_z(plane.yaw)))
-        east_north_up = turn @ np.reshape(pose[1], (6, 6))[:3, :3] @ turn.T
-        place = latitude, longitude, altitude, tuple(east_north_up.ravel().tolist())
-        fix = Fix(estimate.stamp, self._base, _FIX, *place, _COVARIANCE_KNOWN)
-        return ENCODERS[_NAV_SAT_FIX](fix)
+        return ENCODERS[_NAV_SAT_FIX](filtered_fix(estimate, plane, self._base))
