@@ -49,6 +49,10 @@ def _run(argv: Sequence[str] | None) -> int:
         arguments.run(arguments)
     except UserError as error:
         problem = str(error)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        problem = f"{error.filename}: {error.strerror}."
     except ModuleNotFoundError as error:
         package = (error.name or "").partition(".")[0]
         if package not in _INSTALLED_APART:
@@ -135,7 +139,7 @@ def _parser() -> argparse.ArgumentParser:
         "-o", "--output", type=_path, default="kf_demo.png", help="the plot (default: %(default)s)"
     )
     demo.add_argument(
-        "--speed", type=_speed, default=2.5, help="times real time (default: %(default)s)"
+        "--speed", type=_speed, default=3.0, help="times real time (default: %(default)s)"
     )
     return parser
 
@@ -185,6 +189,8 @@ def _speed(text: str) -> float:
 def _truths(arguments: argparse.Namespace) -> list[str]:
     """Return one truth for each bag, or none."""
     truths, count = list(arguments.truth), len(arguments.bags)
+    if "" in truths:
+        raise UserError(f"--truth is empty. Give {_TRUTH}.")
     if len(truths) == 1 and not Path(truths[0]).is_file():
         return truths * count
     if truths and len(truths) != count:

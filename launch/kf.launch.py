@@ -44,7 +44,8 @@ def processes(context):
     )
     path = find_config(Path(config).expanduser()).absolute()
     section, loaded = read(path, section, namespace)
-    namespace = namespace or loaded.namespace
+    # None, not the root, lets an including launch file push a namespace of its own.
+    namespace = namespace or loaded.namespace.rstrip("/") or None
     # Left unset otherwise, so that the config's own `use_sim_time` holds.
     clock = {"use_sim_time": True} if bag or wants_sim_time else {}
     file = {"config_file": text(str(path)), **({"config_node": text(section)} if section else {})}

@@ -48,8 +48,7 @@ class Recorder:
         if plane := self._playback.estimator.site.plane:
             fix = filtered_fix(estimate, plane, settings.base_frame)
             self._write(f"{self._namespace}/gps/filtered", "sensor_msgs/msg/NavSatFix", fix)
-        if settings.publish_tf:
-            transform = self._tree.transform(stamp, pose)
+        if settings.publish_tf and (transform := self._tree.transform(stamp, pose)):
             self._write(self._playback.routing.tf or "/tf", TF_MESSAGE, [transform])
 
     def _write(self, topic: str, message_type: str, record: Any) -> None:
@@ -80,14 +79,16 @@ class _Tree:
         for _, _, data in playback.bag.messages(filter(None, [playback.routing.tf])):
             yield from (t for t in decode_transforms(data) if (t.frame, t.child_frame) == link)
 
-    def transform(self, stamp: int, pose: tuple[float, ...]) -> Transform:
-        """Return the transform that puts the base at a pose."""
+    def transform(self, stamp: int, pose: tuple[float, ...]) -> Transform | None:
+        """Return the transform that puts the base at a pose, unless it needs absent odometry."""
         settings = self._settings
         x, y, z, qx, qy, qz, qw = pose
         child, placed = self._root, Pose((x, y, z), (qx, qy, qz, qw)).compose(self._root_in_base)
         self._read_past(stamp)
         if odom_in_root := self._frames.lookup(self._root, settings.odom_frame, stamp):
             child, placed = settings.odom_frame, placed.compose(odom_in_root)
+        elif settings.tf_child == "odom":
+            return None
         stamp += round(settings.tf_time_offset * SECOND)
         return Transform(stamp, settings.world_frame, child, *placed)
 
