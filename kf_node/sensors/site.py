@@ -31,6 +31,7 @@ class Site:
         self.frames.add(transform, static=static)
         if static:
             self._mounts.clear()
+            self.needs_moving_frames = False
 
     def mount(self, frame: str, stamp: int) -> Pose:
         """Return where a frame sits on the robot."""
