@@ -12,11 +12,11 @@ from kf_node.geometry import rotations
 from kf_node.geometry.rotations import Quaternion, Triple
 from kf_node.parameters import Names
 
-POSITION = ("px", "py", "pz")
-ORIENTATION = ("roll", "pitch", "yaw")
-VELOCITY = ("vx", "vy", "vz")
-TURN = ("wx", "wy", "wz")
-ACCELERATION = ("ax", "ay", "az")
+POSITION: Names = ("px", "py", "pz")
+ORIENTATION: Names = ("roll", "pitch", "yaw")
+VELOCITY: Names = ("vx", "vy", "vz")
+TURN: Names = ("wx", "wy", "wz")
+ACCELERATION: Names = ("ax", "ay", "az")
 POSE = POSITION + ORIENTATION
 TWIST = VELOCITY + TURN
 STANDARD = POSE + TWIST + ACCELERATION

@@ -14,7 +14,7 @@ from kf_node.fusion.filter import Filter, Intervention, Reading
 from kf_node.fusion.history import History
 from kf_node.fusion.monitor import Monitor
 from kf_node.fusion.settings import Settings
-from kf_node.fusion.status import ERROR, WARN, Health, duration
+from kf_node.fusion.status import ERROR, OK, WARN, Health, duration
 from kf_node.fusion.timebase import Stray, Timebase
 from kf_node.fusion.track import NEVER, Outcome
 from kf_node.messages import DECODERS, Motion, Transform
@@ -39,7 +39,8 @@ class Estimator:
         self, settings: Settings, deserialize: Callable[[bytes, str], Any] | None = None
     ) -> None:
         self.site = site_of(settings)
-        self.monitor = Monitor(list(settings.sources))
+        assembly = Assembly(settings, self.site, self._remark)
+        self.monitor = Monitor(assembly)
         self.is_paused = False
         self.resets = 0  # counts them, the start included
         # Told of each reading as it is first fused, and of each reset.
@@ -48,16 +49,20 @@ class Estimator:
         self._deserialize = deserialize
         self._serials = itertools.count(1)
         self._receipt = self._next_review = -NEVER
-        self._use(Assembly(settings, self.site, self.monitor.remark))
+        self._newest, self._began = -NEVER, NEVER  # the span of the stamps fused since the reset
+        self._use(assembly)
         self._timebase = self._new_timebase()
         self.reset()
 
     def _use(self, assembly: Assembly) -> None:
         self.settings, self.filter = assembly.settings, Filter(assembly)
-        self.monitor.watch(assembly)
+        self.monitor.assembly = assembly
         self._sources = assembly.sources
         self._ranks = {key: rank for rank, key in enumerate(self._sources)}
         self._span = round(self.settings.history * SECOND)
+
+    def _remark(self, source: str, text: str) -> None:
+        self.monitor.statuses[source].say(text, text, OK)
 
     def _new_timebase(self) -> Timebase:
         return Timebase(self.filter.assembly.sensors, self._span)
@@ -278,7 +283,7 @@ class Estimator:
 
     def reconfigure(self, settings: Settings) -> None:
         """Go on with other values of the live parameters. Raises UserError if they do not fit."""
-        assembly = Assembly(settings, self.site, self.monitor.remark)
+        assembly = Assembly(settings, self.site, self._remark)
         if assembly.layout.names != self.filter.layout.names:
             raise UserError("that would change which states exist; restart the node instead.")
         self._use(assembly)

@@ -57,7 +57,7 @@ class History:
         return result
 
     def _place(self, reading: Reading) -> int | None:
-        """Readings that one source stamps alike go by their numbers, so the order is still fixed."""
+        """Readings that one source stamps alike go by their numbers, which fixes their order."""
         key = reading[:3]
         first, last = bisect.bisect_left(self._keys, key), bisect.bisect(self._keys, key)
         if first == last:

@@ -49,7 +49,7 @@ def _by_rank(F: Matrix, H: Matrix) -> list[bool]:
 
 def _by_influence(F: Matrix, H: Matrix) -> list[bool]:
     """One linearisation's rank would miss what turning reveals, so follow the structure alone."""
-    seen = H.any(axis=0)
+    seen = np.count_nonzero(H, axis=0) > 0
     for _ in F:
         seen = seen | (np.abs(F[seen]) > 1e-9).any(axis=0)
     return [bool(flag) for flag in seen]

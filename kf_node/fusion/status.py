@@ -55,7 +55,13 @@ class Status:
     recent_gated: float = 0.0
     nis_total: float = 0.0
     nis_count: int = 0
+    longest_silence: int = 0
     _findings: dict[str, tuple[Finding, int]] = field(default_factory=dict)
+
+    @property
+    def mean_nis(self) -> float:
+        """Per component, over all that was fused."""
+        return self.nis_total / max(self.nis_count, 1)
 
     def arrive(self, receipt: int) -> None:
         """Count a message."""
@@ -140,7 +146,7 @@ class Status:
             "late": self.late,
             "invalid": self.invalid,
             "duplicate": self.duplicate,
-            "mean NIS": self.nis_total / max(self.nis_count, 1),
+            "mean NIS": self.mean_nis,
             "waiting for": self.waiting_for,
         }
         return Health(self.name, self.findings(receipt), values)

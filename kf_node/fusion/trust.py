@@ -26,7 +26,7 @@ _CLAIM_JUMP = 9.0  # a change by this factor is a new kind of fix, as from RTK f
 _WHITE_MEMORY = 10  # fixes
 _LEAST_WHITE = 0.1
 _LARGEST_NIS = 9.0  # per component: the most that one fix can count for
-_WILD_NIS = 100.0  # beyond this a fix is an outlier, and says nothing of the usual noise
+_WILD_NIS = 40.0  # beyond this a fix is an outlier, and says nothing of the usual noise
 _WILD_TIME = 10 * SECOND  # unless they have all been like that for this long
 _PERSISTENCE_GAIN, _CHANCE_CORRELATION = 0.5, 0.25
 # Without a bound, a filter with the wrong heading could blame every fix for ever.
@@ -44,7 +44,7 @@ class Trust(NamedTuple):
     episode: float = 0.0
     doubted: float = 1.0  # the highest persistence that the belief has been widened for
     direction: tuple[float, ...] = ()  # the last residual, in standard deviations
-    count: int = 0
+    fixes: int = 0
     credible: int = 0  # the stamp of the last fix that was not wild
 
     @property
@@ -119,11 +119,11 @@ class Auditor:
         """Weigh a residual against what was expected."""
         trust: Trust = track.memory[source, "trust"]
         is_wild = outcome.nis > _WILD_NIS
-        is_new = trust.count < _WHITE_MEMORY // 2
+        is_new = trust.fixes < _WHITE_MEMORY // 2
         if is_wild and not is_new and track.stamp - trust.credible < _WILD_TIME:
             return
         nis = min(outcome.nis / len(outcome.residual), _LARGEST_NIS)
-        white = trust.white * _relaxed(1.0, nis, 1 / min(trust.count + 3, _WHITE_MEMORY))
+        white = trust.white * _relaxed(1.0, nis, 1 / min(trust.fixes + 3, _WHITE_MEMORY))
         white = max(white, _LEAST_WHITE if wander.share else 1.0)
 
         scale = math.sqrt(nis) / (math.hypot(*outcome.residual) or 1.0)
@@ -138,7 +138,7 @@ class Auditor:
             self._doubt(track, wander, outcome, persistence / doubted)
             doubted = persistence
         credible = trust.credible if is_wild else track.stamp
-        learnt = white, persistence, trust.episode, doubted, direction, trust.count + 1, credible
+        learnt = white, persistence, trust.episode, doubted, direction, trust.fixes + 1, credible
         track.remember(source, "trust", Trust(trust.claim, trust.stamp, *learnt))
 
     def _doubt(self, track: Track, wander: Wander, outcome: Outcome, factor: float) -> None:

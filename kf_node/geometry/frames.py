@@ -7,9 +7,8 @@ import bisect
 from kf_node.geometry import rotations
 from kf_node.geometry.pose import ORIGIN, Pose
 from kf_node.messages import Transform
-from kf_node.state import SECOND
 
-_MEMORY = 10 * SECOND
+_MEMORY = 10_000_000_000  # ns
 _MOST_SAMPLES = 2000
 _FARTHEST = 1e12
 

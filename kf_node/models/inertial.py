@@ -18,7 +18,6 @@ from kf_node.models.rigid_body import ACCELERATION, ATTITUDE, POSITION, TURN, VE
 from kf_node.parameters import Names, parameter
 from kf_node.state import Command, Survey
 
-
 # An impact is over faster than an IMU samples, and may clip it, so much of it goes unmeasured.
 _SHOCK = 2.5 * state.GRAVITY
 _SHOCK_TIME = 0.02  # s

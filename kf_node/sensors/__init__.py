@@ -4,6 +4,7 @@ from kf_node.parameters import parameter
 from kf_node.sensors.base import Sensor
 from kf_node.sensors.gnss import Gnss
 from kf_node.sensors.imu import Imu
+from kf_node.sensors.observation import ErrorState
 from kf_node.sensors.odometry import Odometry
 from kf_node.sensors.point import Point
 from kf_node.sensors.pose import PoseSensor
@@ -11,7 +12,7 @@ from kf_node.sensors.range import Range
 from kf_node.sensors.twist import Twist
 from kf_node.sensors.vector import VectorSensor
 
-__all__ = ["SENSORS", "Sensor", "parameter"]
+__all__ = ["SENSORS", "ErrorState", "Sensor", "parameter"]
 
 SENSORS: dict[str, type[Sensor]] = {
     "point": Point,

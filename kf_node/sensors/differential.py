@@ -60,7 +60,9 @@ def twist_since(
     )
     turn = rotations.log(rotations.multiply(rotations.inverse(start), end))
     # The inverse Jacobian gives the steady body twist that joins the two poses along an arc.
-    to_body = np.linalg.solve(rotations.left_jacobian(turn), rotations.matrix(start).T)
+    to_body = np.linalg.solve(rotations.left_jacobian(turn), rotations.matrix(start).T).astype(
+        float
+    )
     travel = to_body @ np.subtract(latest.pose.translation, previous.pose.translation)
 
     model, layout = sensor.model, sensor.layout

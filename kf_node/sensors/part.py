@@ -26,12 +26,17 @@ if TYPE_CHECKING:
 Covariance = tuple[float, ...] | None  # 3 x 3, row-major
 
 # The two 3 x 3 blocks on the diagonal of a 6 x 6 covariance.
-linear_block = operator.itemgetter(0, 1, 2, 6, 7, 8, 12, 13, 14)
-angular_block = operator.itemgetter(21, 22, 23, 27, 28, 29, 33, 34, 35)
+_LINEAR = operator.itemgetter(0, 1, 2, 6, 7, 8, 12, 13, 14)
+_ANGULAR = operator.itemgetter(21, 22, 23, 27, 28, 29, 33, 34, 35)
 
 _SMALLEST_VARIANCE = 1e-12
 _SLIGHT = 0.2  # an axis with less weight than this, from a mount a few degrees off, may be absent
 _MOSTLY = 0.5  # a base axis within 60 degrees of the sensor's named ones is fused
+
+
+def blocks(covariance: tuple[float, ...] | None) -> tuple[Covariance, Covariance]:
+    """Return the linear and angular parts of a pose's or a twist's covariance."""
+    return (_LINEAR(covariance), _ANGULAR(covariance)) if covariance else (None, None)
 
 
 class Part:
@@ -58,7 +63,7 @@ class Part:
     def measure(
         self, values: Vector, covariance: Covariance, mount: Pose, turn: Quaternion = IDENTITY
     ) -> list[Measurement]:
-        """Return the fused components after `turn`, which takes the message's axes to the state's."""
+        """Return the fused components. `turn` takes the message's axes to the state's."""
         observation = self._prepare(covariance, mount, turn)
         if observation is None:
             return []

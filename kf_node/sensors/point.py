@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from kf_node.arrays import Vector
 from kf_node.geometry import rotations
 from kf_node.geometry.pose import ORIGIN, Pose
-from kf_node.messages import Motion
 from kf_node.parameters import Names
 from kf_node.sensors import placement
 from kf_node.sensors.mounted import Mounted
 from kf_node.sensors.observation import Measurement, Observation, Sequel
-from kf_node.sensors.part import Covariance, Part, linear_block
+from kf_node.sensors.part import Covariance, Part, blocks
 from kf_node.sensors.site import Site
 from kf_node.sensors.source import geometry_messages
 from kf_node.state import POSITION, Layout
@@ -42,9 +42,9 @@ class Point(Mounted):
         offsets = self.error_columns("offset", names)
         return placement.position(self.layout, names, mount.translation, offsets)
 
-    def read(self, message: Motion, stamp: int) -> list[Measurement] | Sequel:
+    def read(self, message: Any, stamp: int) -> list[Measurement] | Sequel:
         """Return the position."""
-        covariance = message.pose_covariance and linear_block(message.pose_covariance)
+        covariance, _ = blocks(message.pose_covariance)
         mount = self.mount_of(message.child_frame, stamp)
         world = self.world_of(message.frame, stamp)
         return self._measure_position((message.pose or ())[:3], covariance, mount, world)

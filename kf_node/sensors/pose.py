@@ -16,7 +16,7 @@ from kf_node.parameters import Names, parameter
 from kf_node.sensors import placement
 from kf_node.sensors.differential import Previous, rates_of, twist_since
 from kf_node.sensors.observation import Measurement, Sequel
-from kf_node.sensors.part import Covariance, Part, angular_block, linear_block
+from kf_node.sensors.part import Covariance, Part, blocks
 from kf_node.sensors.point import POSE_MESSAGES, Point
 from kf_node.sensors.site import Site
 from kf_node.sensors.source import Unusable, require_finite
@@ -74,11 +74,9 @@ class PoseSensor(Point):
     def _reading(self, message: Motion, stamp: int) -> _Reading:
         numbers, covariance = message.pose or (), message.pose_covariance
         rotation = rotations.normalised(numbers[3:])
-        covariances = (
-            (linear_block(covariance), angular_block(covariance)) if covariance else (None, None)
-        )
+        linear, angular = blocks(covariance)
         mount = self.mount_of(message.child_frame, stamp)
-        if rotation is None and self._angles.variances(covariances[1], mount):
+        if rotation is None and self._angles.variances(angular, mount):
             raise Unusable(BAD_QUATERNION)
         x, y, z = numbers[:3]
         if self.mode != "absolute":  # the axes are about to be mixed, so junk has to go now
@@ -87,7 +85,7 @@ class PoseSensor(Point):
                 for name, value in zip(POSITION, numbers, strict=False)
             )
             require_finite((x, y, z), POSITION)
-        return _Reading(Pose((x, y, z), rotation or mount.rotation), *covariances, mount)
+        return _Reading(Pose((x, y, z), rotation or mount.rotation), linear, angular, mount)
 
     def _measure(self, reading: _Reading, world: Pose) -> list[Measurement]:
         pose, position_covariance, angle_covariance, mount = reading

@@ -13,7 +13,7 @@ from kf_node.parameters import Names, parameter
 from kf_node.sensors import movement
 from kf_node.sensors.mounted import Mounted
 from kf_node.sensors.observation import ErrorState, Measurement, Observation, Sequel
-from kf_node.sensors.part import Part, angular_block, linear_block
+from kf_node.sensors.part import Part, blocks
 from kf_node.sensors.site import Site
 from kf_node.sensors.source import TWIST_MESSAGES
 from kf_node.state import TURN, TWIST, VELOCITY, Layout
@@ -69,7 +69,7 @@ class Twist(Mounted):
         return self._measure_twist(message, stamp)
 
     def _measure_twist(self, message: Motion, stamp: int) -> list[Measurement]:
-        twist, covariance = message.twist or (), message.twist_covariance
+        twist, (linear, angular) = message.twist or (), blocks(message.twist_covariance)
         frame = message.frame if message.pose is None else message.child_frame
         if frame == self.site.world_frame and not self.frame and message.pose is None:
             velocity, mount, turn = self._world_velocity, self._mount or ORIGIN, IDENTITY
@@ -78,11 +78,7 @@ class Twist(Mounted):
             velocity, turn = self._velocity, mount.rotation
         found = []
         if self._turn.is_fused:
-            found += self._turn.measure(
-                twist[3:], covariance and angular_block(covariance), mount, turn
-            )
+            found += self._turn.measure(twist[3:], angular, mount, turn)
         if velocity.is_fused:
-            found += velocity.measure(
-                twist[:3], covariance and linear_block(covariance), mount, turn
-            )
+            found += velocity.measure(twist[:3], linear, mount, turn)
         return found

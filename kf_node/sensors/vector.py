@@ -44,8 +44,8 @@ class VectorSensor(Sensor):
         states = model.motion_states
         if self.H is None or not states:
             return ()
-        touched = self.H.matrix("H", None, len(states)).any(axis=0)
-        return tuple(name for name, used in zip(states, touched, strict=True) if used)
+        H = self.H.matrix("H", None, len(states))
+        return tuple(name for name, column in zip(states, H.T, strict=True) if column.any())
 
     def attach(self, name: str, model: Model) -> None:
         """Give the matrices their shapes."""
