@@ -1,0 +1,79 @@
+"""Runs the very code and config that docs/extending.md shows."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from rosbags.typesys import Stores, get_typestore
+
+from kf_node.config.loading import load_settings
+from kf_node.offline.bags import BagWriter, open_bag
+from kf_node.offline.playback import Playback
+from kf_node.state import SECOND
+
+PAGE = (Path(__file__).parents[1] / "docs" / "extending.md").read_text()
+PRESSURE = "sensor_msgs/msg/FluidPressure"
+
+
+def block(language):
+    return re.search(f"```{language}\n(.*?)```", PAGE, re.DOTALL)[1]
+
+
+@pytest.fixture
+def dive(tmp_path, monkeypatch):
+    """Replays a steady dive of 0.5 m/s from 10 m, with the page's module plus some more code."""
+    store, random = get_typestore(Stores.LATEST), np.random.default_rng(0)
+    with BagWriter(tmp_path / "bag") as bag:
+        for k in range(200):
+            time = store.types["builtin_interfaces/msg/Time"](100 + k // 10, k % 10 * SECOND // 10)
+            pressure = 101_325 + 9810 * (10 + 0.05 * k) + random.normal(0, 500)
+            message = store.types[PRESSURE](
+                store.types["std_msgs/msg/Header"](time, ""), pressure, 0.0
+            )
+            bag.write(
+                "/pressure",
+                PRESSURE,
+                100 * SECOND + k * SECOND // 10,
+                bytes(store.serialize_cdr(message, PRESSURE)),
+            )
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def replay(module, more=""):
+        (tmp_path / f"{module}.py").write_text(block("python") + more)
+        (tmp_path / "c.yaml").write_text(block("yaml").replace("submarine", module))
+        with open_bag(tmp_path / "bag") as bag:
+            playback = Playback(bag, load_settings(tmp_path / "c.yaml"))
+            return list(playback.estimates()), playback.estimator
+
+    return replay
+
+
+def test_tutorial_follows_a_dive(dive):
+    estimates, _ = dive("submarine")
+    depths = np.array(
+        [[-each.value("pz"), 10 + 0.5 * (each.stamp / SECOND - 100)] for each in estimates]
+    )
+    assert np.sqrt(np.mean(np.diff(depths) ** 2)) < 0.045  # a reading alone is good to 0.051
+    assert np.mean([each.value("vz") for each in estimates[100:]]) == pytest.approx(-0.5, abs=0.05)
+
+
+def test_own_jacobian_and_error_state_are_used(dive):
+    more = (
+        "\n    def jacobian(self, state):\n        return {'pz': [-9810.0]}\n"
+        "\n    def error_states(self):\n        from kf_node.sensors import ErrorState\n"
+        "        return [ErrorState('bias', 4.0)]\n"
+    )
+    plain, given = dive("plain")[0][-1], dive("given", more)[0][-1]
+    assert given.names == ("pz", "vz", "gauge_bias")
+    assert given.x[:2] == pytest.approx(plain.x, abs=1e-6)
+
+
+def test_exception_in_own_code_is_named_and_survived(dive):
+    more = (
+        "\n    def measure(self, m):\n"
+        "        return [m.fluid_pressure + 0 / (m.header.stamp.sec - 105)]\n"
+    )
+    estimates, estimator = dive("faulty", more)
+    assert estimates[-1].value("pz") == pytest.approx(-20, abs=0.2)
+    assert any("ZeroDivisionError" in finding.text for finding in estimator.health()[1].findings)
