@@ -17,7 +17,14 @@ from kf_node.examples import find_config
 
 _MISTAKE = 2
 _SIGNALLED = 128  # plus the signal's number, as shells report it
-_INSTALLED_APART = ("matplotlib", "rosbags", "tqdm")  # The node works without these.
+# Packages that the node works without, and what pip must be given for each.
+_INSTALLED_APART = {
+    "backports": "--upgrade rosbags",
+    "lz4": "rosbags",
+    "matplotlib": "matplotlib",
+    "rosbags": "rosbags",
+    "tqdm": "tqdm",
+}
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 _BAG = "a bag's folder, or a .mcap, .db3 or .bag file"
@@ -57,7 +64,7 @@ def _run(argv: Sequence[str] | None) -> int:
         package = (error.name or "").partition(".")[0]
         if package not in _INSTALLED_APART:
             raise
-        problem = f"this command needs a package that is missing: `pip install {package}`."
+        problem = f"{package} is missing. Run `pip install {_INSTALLED_APART[package]}`."
     else:
         return 0
     finally:
