@@ -50,5 +50,6 @@ if __name__ == "__main__":
     rclpy.init()
     plain = rclpy.create_node("plain")
     {"idle": idle, "busy": busy, "echo": echo}[sys.argv[1]](plain)
-    with contextlib.suppress(ExternalShutdownException):
+    # SIGTERM shuts rclpy down under the executor, which then raises one or the other.
+    with contextlib.suppress(ExternalShutdownException, RuntimeError):
         rclpy.spin(plain)

@@ -25,7 +25,7 @@ class Inlet:
 
 
 class StockExecutor:
-    """Works on any release of rclpy, at about three times the CPU of `LeanExecutor`."""
+    """Works on any release of rclpy, and takes more CPU than `LeanExecutor`."""
 
     def __init__(self, node: Any) -> None:
         self._node = node

@@ -203,7 +203,8 @@ class Inputs:
 
     def review(self, now: int) -> None:
         """Say what is wrong with the wiring, and where messages are being shed."""
-        self.can_gather = all(topic.can_gather for topic in self._open)
+        is_busy = sum(topic.count for topic in self._open) > SECOND // LONGEST_GATHERING
+        self.can_gather = is_busy and all(topic.can_gather for topic in self._open)
         for topic in list(self._open):
             if not topic.count:
                 self._survey(topic)

@@ -8,7 +8,9 @@ from typing import Any
 from kf_node.fusion.estimate import Estimate, Floats
 from kf_node.fusion.estimator import Estimator
 from kf_node.fusion.filtered_fix import filtered_fix
+from kf_node.fusion.status import ERROR
 from kf_node.fusion.timebase import FOREIGN
+from kf_node.fusion.track import NEVER
 from kf_node.messages import ENCODERS, Motion, Numbers, encode_state
 from kf_node.ros.drawing import Markers, Trail
 from kf_node.ros.inputs import message_class
@@ -19,6 +21,7 @@ from kf_node.state import SECOND
 
 _DEPTH = 100
 _GREATEST_LEAD = SECOND // 2
+_LAST_STAMP = (2**31 - 100) * SECOND  # that ROS can hold, with room for `tf_time_offset`
 
 _ODOMETRY = "nav_msgs/msg/Odometry"
 _POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
@@ -40,7 +43,7 @@ class Outputs:
         self._estimator, self._transforms = estimator, transforms
         self._world, self._base = estimator.settings.world_frame, estimator.settings.base_frame
         self._topics: list[tuple[Callable[[bytes], None], Callable[[], int], Encoder]] = []
-        self._last_stamp, self._may_go_back = -1, False
+        self._last_stamp, self._may_go_back = -NEVER, False
         self._trail, self._markers = Trail(self._world), Markers(estimator)
         estimator.on_reset = self._on_reset
 
@@ -67,12 +70,13 @@ class Outputs:
 
     def publish_present(self, clock: int) -> None:
         """Publish the estimate for now."""
-        self._publish(self._now(clock))
+        self._publish(self._now(clock), clock)
 
     def publish_update(self, stamp: int, clock: int) -> None:
         """Publish the estimate at a reading's stamp, or for now if that stamp is out of turn."""
         now = self._now(clock)
-        self._publish(stamp if self._is_new(stamp) and stamp < now + _GREATEST_LEAD else now)
+        is_in_turn = self._is_new(stamp) and stamp < now + _GREATEST_LEAD
+        self._publish(stamp if is_in_turn else now, clock)
 
     def _now(self, clock: int) -> int:
         now = self._estimator.now(clock)
@@ -83,7 +87,14 @@ class Outputs:
     def _is_new(self, stamp: int) -> bool:
         return stamp > self._last_stamp or (self._may_go_back and stamp != self._last_stamp)
 
-    def _publish(self, stamp: int) -> None:
+    def _publish(self, stamp: int, clock: int) -> None:
+        if abs(stamp) > _LAST_STAMP:
+            text = (
+                "the sensors' time does not fit in a ROS stamp, so there is no output. "
+                "Check their `time_offset`, or set `stamp: receipt`."
+            )
+            self._estimator.monitor.filter.say("stamp", text, ERROR, clock)
+            return
         if not self._is_new(stamp):
             return
         estimate = self._estimator.estimate(stamp) or self._estimator.prior(stamp)

@@ -126,7 +126,7 @@ def test_stamps_off_the_real_clock_work_and_are_said(robot):
     def play():
         robot.send("/a", point(time.time_ns() - 9 * DAY, 1.0))
 
-    robot.until(lambda: node.says("filter", "set `use_sim_time`"), play)
+    robot.until(lambda: node.says("filter", "`use_sim_time`"), play)
     assert abs(time.time_ns() - 9 * DAY - stamp_of(robot.more(estimates, 5, play))) < 60 * SECOND
 
     def simulate():
@@ -138,3 +138,7 @@ def test_stamps_off_the_real_clock_work_and_are_said(robot):
     robot.until(lambda: node.says("sensors.a", "ahead of the clock"), simulate)
     assert float(node.value("sensors.a", "delay")) == pytest.approx(-0.8, abs=0.2)
     robot.until(lambda: abs(estimates[-1].pose.pose.position.x - 1.1) < 0.01, simulate)
+
+    assert node.set("sensors.a.time_offset", 3e9).successful
+    robot.send("/clock", 0)  # a new run, so that the new clock is adopted at once
+    robot.until(lambda: node.says("filter", "does not fit in a ROS stamp"), simulate)

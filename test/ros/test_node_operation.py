@@ -189,6 +189,20 @@ class TestRunningNode:
         assert rig.node.status("sensors.fix").level == b"\x01"
         assert rig.node.log.count("px is nan") == 1
 
+    def test_a_fast_stream_without_stamps_is_timed_by_its_arrival(self, rig):
+        rig.trigger("reset")
+        start, reports = time.monotonic(), len(rig.robot.diagnostics)
+
+        def walk():
+            rig.robot.send("/elsewhere", point(0, time.monotonic() - start))
+
+        def keeps_pace():
+            speed = rig.estimates[-1].twist.twist.linear.x
+            return len(rig.robot.diagnostics) > reports + 2 and abs(speed - 1) < 0.05
+
+        rig.robot.until(keeps_pace, walk, period=0.004)
+        assert rig.count("duplicate") == rig.count("late") == 0
+
     def test_an_overload_is_shed_openly_and_the_node_recovers(self, rig):
         def flood():
             """Held up while the messages pile in, it falls behind on any machine."""

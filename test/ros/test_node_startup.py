@@ -1,5 +1,6 @@
 """How the node starts, or refuses to."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -9,9 +10,10 @@ import pytest
 pytest.importorskip("rclpy")
 
 from rcl_interfaces.srv import GetParameters
+from std_msgs.msg import Int32
 
 from kf_node.config.yaml_file import read_yaml
-from support.live import COMMAND, PATIENCE
+from support.live import COMMAND, ODOMETRY, PATIENCE
 
 pytestmark = pytest.mark.ros
 
@@ -19,6 +21,20 @@ GOOD = """
   ros__parameters:
     model: {type: planar}
     sensors: {wheels: {type: odometry, topic: /odom}}
+"""
+
+ODOMETER = """
+from kf_node.sensors import Sensor
+
+class Odometer(Sensor):
+    messages = ("std_msgs/msg/Int32",)
+    informs = ("px",)
+
+    def measure(self, message):
+        return [message.data / 1000]
+
+    def expect(self, state):
+        return [state["px"]]
 """
 
 #: Each file, and the name that its robot gives the filter.
@@ -71,6 +87,20 @@ def test_without_ros_it_says_where_to_get_it():
 def test_numpy_loads_only_after_its_threads_can_be_limited():
     check = "import sys, kf_node.ros.main; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0
+
+
+def test_a_users_own_sensor_is_given_ros_objects(robot, tmp_path, monkeypatch):
+    (tmp_path / "odometer.py").write_text(ODOMETER)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    counter = robot.node.create_publisher(Int32, "/millimetres", 10)
+    sensor = {"type": "odometer:Odometer", "topic": "/millimetres", "variance": 0.01}
+    robot.start({"model.type": "constant_velocity", "sensors.odometer": sensor})
+    estimates = robot.listen("/odometry/filtered", ODOMETRY)
+    robot.until(
+        lambda: estimates and abs(estimates[-1].pose.pose.position.x - 2.5) < 0.01,
+        lambda: counter.publish(Int32(data=2500)),
+    )
+    assert estimates[-1].pose.covariance[0] < 1
 
 
 def test_config_file_takes_a_section_and_overrides_in_either_dialect(robot, shared):
