@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import gc
 import os
 import signal
 import sys
@@ -36,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     for name in _BLAS_THREADS:  # On matrices this small, threads cost more than they give.
         os.environ.setdefault(name, "1")
+    gc.set_threshold(50_000)  # A replay makes millions of short-lived objects, and no cycles.
     previous = signal.signal(signal.SIGTERM, _exit_through_cleanup)
     try:
         return _run(argv)

@@ -11,7 +11,7 @@ from kf_node.fusion import unscented
 from kf_node.fusion.assembly import Assembly
 from kf_node.fusion.gate import Gate, Remedy
 from kf_node.fusion.prediction import Predictor
-from kf_node.fusion.track import FUSED, GATED, NEVER, RECOVERED, STARTED, Corrected, Outcome, Track
+from kf_node.fusion.track import FUSED, GATED, RECOVERED, STARTED, Corrected, Outcome, Track
 from kf_node.fusion.trust import Auditor
 from kf_node.kalman import kernels
 from kf_node.sensors.observation import Measurement, Observation
@@ -125,9 +125,9 @@ class Corrector:
         slack = min(3 * (stamp - before[0]), _LONGEST_COAST) if before else 0
         until = stamp + max(self._coast, slack)
         if kind in self._moving:
-            track.moving_until = postponed(track.moving_until, until)
+            track.move_until(until)
         elif kind in _TURNING:
-            track.turning_until = postponed(track.turning_until, until)
+            track.turn_until(until)
 
     def _start(self, track: Track, measurement: Measurement, R: Matrix) -> bool:
         """Set the unknown states that a measurement bears on. Return whether there were any."""
@@ -182,8 +182,3 @@ def _independence(track: Track, observation: Observation) -> float:
     if observation.wander is None or observation.kind not in track.heard:
         return 1.0
     return min(1.0, 1.5 * (track.stamp - track.heard[observation.kind][0]) / SECOND)
-
-
-def postponed(deadline: int, until: int) -> int:
-    """Return the later of two, where NEVER means that no deadline was set."""
-    return until if deadline == NEVER or until > deadline else deadline

@@ -10,17 +10,15 @@ from kf_node.errors import UserError
 from kf_node.fusion import interventions
 from kf_node.fusion.assembly import Assembly, site_of
 from kf_node.fusion.estimate import Estimate
-from kf_node.fusion.filter import Filter, Intervention, Reading
+from kf_node.fusion.filter import Filter, Intervention, Reading, Result
 from kf_node.fusion.history import History
+from kf_node.fusion.intake import Deserializer, Intake
 from kf_node.fusion.monitor import Monitor
 from kf_node.fusion.settings import Settings
-from kf_node.fusion.status import ERROR, OK, WARN, Health, duration
+from kf_node.fusion.status import OK, WARN, Health, duration
 from kf_node.fusion.timebase import Stray, Timebase
 from kf_node.fusion.track import NEVER, Outcome
-from kf_node.messages import DECODERS, Motion, Transform
-from kf_node.sensors.control import Control
-from kf_node.sensors.site import MissingTransform
-from kf_node.sensors.source import Unusable
+from kf_node.messages import Motion, Transform
 from kf_node.state import SECOND
 
 _REVIEW_PERIOD = SECOND // 2
@@ -35,9 +33,7 @@ class Estimator:
     `deserialize(data, message_type)` gives ROS's own objects, for users' sensor types.
     """
 
-    def __init__(
-        self, settings: Settings, deserialize: Callable[[bytes, str], Any] | None = None
-    ) -> None:
+    def __init__(self, settings: Settings, deserialize: Deserializer | None = None) -> None:
         self.site = site_of(settings)
         assembly = Assembly(settings, self.site, self._remark)
         self.monitor = Monitor(assembly)
@@ -57,8 +53,10 @@ class Estimator:
     def _use(self, assembly: Assembly) -> None:
         self.settings, self.filter = assembly.settings, Filter(assembly)
         self.monitor.assembly = assembly
-        self._sources = assembly.sources
-        self._ranks = {key: rank for rank, key in enumerate(self._sources)}
+        self._intakes = {
+            key: Intake(source, self.monitor.statuses[key], rank, self._deserialize)
+            for rank, (key, source) in enumerate(assembly.sources.items())
+        }
         self._span = round(self.settings.history * SECOND)
 
     def _remark(self, source: str, text: str) -> None:
@@ -69,96 +67,55 @@ class Estimator:
 
     def receive(self, source: str, message_type: str, data: bytes, receipt: int) -> int | None:
         """Take a serialised message for a key of `settings.sources`. Return its stamp if used."""
-        self.now(receipt)
-        status, reader = self.monitor.statuses[source], self._sources[source]
-        status.arrive(receipt)
-        if self.is_paused or not reader.enabled:
+        if receipt != self._receipt:
+            self.now(receipt)
+        intake, timebase = self._intakes[source], self._timebase
+        intake.status.arrive(receipt)
+        if self.is_paused or not intake.source.enabled:
             return None
-        try:
-            message, stamp = self._decode(reader.reads_records, message_type, data)
-        except Exception as error:  # noqa: BLE001 - each deserialiser has errors of its own
-            status.invalid += 1
-            status.say(
-                "malformed",
-                f"dropped bytes that are no {message_type} ({error}). Check the publisher.",
-            )
+        decoded = intake.decode(message_type, data)
+        if decoded is None:
             return None
-        if stamp and reader.stamp == "header":
-            stamp += round(reader.time_offset * SECOND)
-        else:
-            stamp = 0
-        if not self._timebase.admits(source, stamp, receipt, self._history.horizon):
-            self._timebase.strays.append(Stray(source, stamp, receipt, message))
-            if not self._timebase.is_settled:
+        message, stamp = decoded
+        if not timebase.admits(source, stamp, receipt, self._history.horizon):
+            timebase.strays.append(Stray(source, stamp, receipt, message))
+            if not timebase.is_settled:
                 self._review_strays(receipt)
             return None
-        if self._timebase.strays and not self._history.latest:
+        if timebase.strays and not self._history.latest:
             self._release_strays()
         return self._fuse(source, stamp, receipt, message)
 
-    def _decode(self, as_record: bool, message_type: str, data: bytes) -> tuple[Any, int]:
-        if as_record:
-            record = DECODERS[message_type](data)
-            return record, record.stamp
-        if self._deserialize is None:
-            raise TypeError("this driver has no deserialiser")
-        message = self._deserialize(data, message_type)
-        stamp = getattr(getattr(message, "header", None), "stamp", None)
-        return message, stamp.sec * SECOND + stamp.nanosec if stamp else 0
-
     def _fuse(self, source: str, stamp: int, receipt: int, message: Any) -> int | None:
-        status, reader = self.monitor.statuses[source], self._sources[source]
-        serial, present = 0, receipt + self._timebase.offset
+        intake, serial = self._intakes[source], 0
+        status, present = intake.status, receipt + self._timebase.offset
         if stamp:
             status.measure_delay(receipt - stamp)
         else:
-            stamp = max(present + round(reader.time_offset * SECOND), self._history.horizon)
+            stamp = max(present + intake.time_offset, self._history.horizon)
             serial = next(self._serials)
-        try:
-            content = (
-                reader.read(message) if isinstance(reader, Control) else reader.read(message, stamp)
-            )
-        except Exception as error:  # noqa: BLE001 - a user's sensor may raise anything
-            self._refuse(source, error)
+        content = intake.read(message, stamp)
+        if content is None:
             return None
-        if content == []:
-            self._refuse(
-                source, Unusable("none of the fused components is measured in it. Check `fuse`.")
-            )
-            return None
-        status.waiting_for = ""
-        reading = Reading(stamp, self._ranks[source], serial, source, content)
-        self._newest = max(self._newest, min(stamp, present))
-        return stamp if self._insert(reading) else None
-
-    def _refuse(self, source: str, error: Exception) -> None:
-        status = self.monitor.statuses[source]
-        status.invalid += 1
-        is_unplaced = isinstance(error, MissingTransform)
-        status.waiting_for = "a transform" if is_unplaced else "a valid reading"
-        cause = error if isinstance(error, Unusable) else f"reading it raised {error!r}."
-        count = f"dropped {status.invalid} of {status.received} readings"
-        status.say(
-            "transform" if is_unplaced else "invalid",
-            f"{count}: {cause}",
-            WARN if status.fused else ERROR,
-        )
-
-    def _insert(self, reading: Reading) -> bool:
+        reading = Reading(stamp, intake.rank, serial, source, content)
         result = self._history.insert(reading)
-        status = self.monitor.statuses.get(reading.source)
         if result is None:
-            if status:
-                status.duplicate += 1
-            return False
-        self._began = min(self._began, reading.stamp)
+            status.duplicate += 1
+            return None
+        if stamp > self._newest:
+            self._newest = stamp if stamp < present else max(present, self._newest)
+        self._announce(reading, result)
+        if result.failure is None or result.failure[0] != source:
+            status.count(result.outcomes)
+        return stamp
+
+    def _announce(self, reading: Reading, result: Result) -> None:
+        if reading.stamp < self._began:
+            self._began = reading.stamp
         if result.failure:
             self.monitor.failed(*result.failure, self._receipt)
-        if status and not (result.failure and result.failure[0] == reading.source):
-            status.count(result.outcomes)
         if self.on_reading:
             self.on_reading(reading, result.outcomes)
-        return True
 
     def learn_transforms(self, transforms: list[Transform], *, static: bool) -> None:
         """Take the transforms of a message on /tf or /tf_static."""
@@ -279,7 +236,9 @@ class Estimator:
 
     def _intervene(self, intervention: Intervention, receipt: int) -> None:
         stamp = max(self.now(receipt), self._history.horizon)
-        self._insert(Reading(stamp, len(self._ranks), next(self._serials), _OPERATOR, intervention))
+        reading = Reading(stamp, len(self._intakes), next(self._serials), _OPERATOR, intervention)
+        if result := self._history.insert(reading):
+            self._announce(reading, result)
 
     def reconfigure(self, settings: Settings) -> None:
         """Go on with other values of the live parameters. Raises UserError if they do not fit."""

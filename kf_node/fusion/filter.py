@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from kf_node.arrays import Matrix
 from kf_node.fusion import heading
 from kf_node.fusion.assembly import Assembly
-from kf_node.fusion.correction import Corrector, postponed
+from kf_node.fusion.correction import Corrector
 from kf_node.fusion.estimate import Estimate, View
 from kf_node.fusion.prediction import Predictor
 from kf_node.fusion.track import RECOVERED, Belief, Outcome, Track
@@ -19,6 +19,7 @@ from kf_node.sensors.observation import Measurement, Sequel
 from kf_node.state import SECOND, Command
 
 Intervention = Callable[["Filter", Track], None]
+Content = list[Measurement] | Sequel | Command | Intervention
 
 
 class Reading(NamedTuple):
@@ -28,7 +29,7 @@ class Reading(NamedTuple):
     rank: int  # of its source
     serial: int  # 0, unless it has no stamp of its own and so goes by arrival
     source: str
-    content: list[Measurement] | Sequel | Command | Intervention
+    content: Content
 
 
 class Result(NamedTuple):
@@ -49,6 +50,9 @@ class Filter:
         self._corrector = Corrector(assembly, self.predictor, record=record)
         self._search = heading.HeadingSearch(assembly, self.predictor)
         self._timeout = round(assembly.control.timeout * SECOND) if assembly.control else 0
+        self._longest_wait = self.model.longest_step * SECOND * 0.8
+        # A discrete model shows its latest step, not the nearest one, short of a little jitter.
+        self._output_lag = self.model.period * 45 // 100
         self._size, errors = len(self.model.states), len(assembly.error_states)
         self._unchanged = np.zeros((self._size, self._size)), [1.0] * errors, [0.0] * errors
 
@@ -66,20 +70,19 @@ class Filter:
         stamp, _, _, source, content = reading
         if not belief or (self.model.period and not belief[0].heard and not callable(content)):
             belief = [self._start_for(belief, reading)]
-        tracks = [track.copy() for track in belief]
-        failure = None
+        tracks, failure = [*map(Track.copy, belief)], None
         try:
             for track in tracks:
-                if not self._repeats_command(track, reading):
+                if content != track.command or not self._may_wait(track, stamp):
                     self.predictor.advance(track, stamp)
         except Exception as error:  # noqa: BLE001 - a user's model may raise anything
             failure, tracks = ("model", error), self._held(belief, stamp)
         if type(content) is tuple:
             for track in tracks:
-                self._command(track, content, stamp + self._timeout)
+                track.obey(cast("Command", content), stamp + self._timeout)
             return Result(tracks, [], failure)
         try:
-            return Result(*self._take([track.copy() for track in tracks], source, content), failure)
+            return Result(*self._take([*map(Track.copy, tracks)], source, content), failure)
         except Exception as error:  # noqa: BLE001 - and so may a user's sensor
             return Result(tracks, [], (source, error))
 
@@ -89,19 +92,9 @@ class Filter:
         track.stamp = reading.stamp - (0 if type(reading.content) is tuple else self.model.period)
         return track
 
-    def _repeats_command(self, track: Track, reading: Reading) -> bool:
-        """Whether a reading only renews the command in force, so that no step is needed yet."""
-        return (
-            reading.content == track.command
-            and reading.stamp <= track.command_until
-            and reading.stamp - track.stamp < self.model.longest_step * SECOND / 2
-        )
-
-    @staticmethod
-    def _command(track: Track, command: Command, until: int) -> None:
-        track.command, track.command_until = command, until
-        track.moving_until = postponed(track.moving_until, until)
-        track.turning_until = postponed(track.turning_until, until)
+    def _may_wait(self, track: Track, stamp: int) -> bool:
+        """A command that only renews the one in force needs no step yet."""
+        return stamp <= track.command_until and stamp - track.stamp < self._longest_wait
 
     @staticmethod
     def _held(belief: Belief, stamp: int) -> Belief:
@@ -110,12 +103,7 @@ class Filter:
             track.stamp = stamp
         return tracks
 
-    def _take(
-        self,
-        tracks: Belief,
-        source: str,
-        content: list[Measurement] | Sequel | Command | Intervention,
-    ) -> tuple[Belief, list[Outcome]]:
+    def _take(self, tracks: Belief, source: str, content: Content) -> tuple[Belief, list[Outcome]]:
         if callable(content):
             for track in tracks:
                 content(self, track)
@@ -125,7 +113,7 @@ class Filter:
             for track in tracks:
                 track.remember(source, "sequel", memory)
         outcomes = []
-        for measurement in content:
+        for measurement in cast("list[Measurement]", content):
             observation = measurement.observation
             if observation.only_to_start and tracks[0].unknown.isdisjoint(observation.pins):
                 continue
@@ -155,15 +143,12 @@ class Filter:
 
     def _predicted(self, track: Track, stamp: int) -> tuple[list[float], Matrix]:
         ahead = track.copy()
-        # A discrete model shows its latest step, not the nearest one, short of a little jitter.
-        self.predictor.advance(ahead, stamp - self.model.period * 45 // 100)
+        self.predictor.advance(ahead, stamp - self._output_lag)
         return ahead.x, ahead.P
 
     def present(self, stamp: int, x: list[float], P: Matrix) -> Estimate:
         """Return the filter's own state and covariance as users read them."""
         if published := self.model.published(x[: self._size]):
-            x, P = (
-                published[0] + x[self._size :],
-                kernels.propagate(P, published[1], *self._unchanged),
-            )
+            shown, J = published
+            x, P = shown + x[self._size :], kernels.propagate(P, J, *self._unchanged)
         return Estimate(stamp, self.layout.readable(x), P, self.view)

@@ -36,21 +36,28 @@ class History:
         """Return the belief after the readings up to a stamp."""
         if stamp < self.horizon:
             return []
+        if not self._keys or stamp >= self._keys[-1][0]:
+            return self._beliefs[-1]
         return self._beliefs[bisect.bisect(self._keys, (stamp, NEVER))]
 
     def insert(self, reading: Reading) -> Result | None:
         """Fuse a reading at its place, and return what it led to there. None: a duplicate."""
-        keys, beliefs = self._keys, self._beliefs
+        keys, readings, beliefs = self._keys, self._readings, self._beliefs
         key = reading[:3]
-        place = len(keys) if not keys or key > keys[-1] else self._place(reading)
-        if place is None:
+        if not keys or key > keys[-1]:
+            result = self.apply(beliefs[-1], reading)
+            keys.append(key)
+            readings.append(reading)
+            beliefs.append(result.belief)
+        elif (place := self._place(reading)) is not None:
+            result = self.apply(beliefs[place], reading)
+            keys.insert(place, key)
+            readings.insert(place, reading)
+            beliefs[place + 1 :] = [result.belief]
+            for later in readings[place + 1 :]:
+                beliefs.append(self.apply(beliefs[-1], later).belief)
+        else:
             return None
-        result = self.apply(beliefs[place], reading)
-        keys.insert(place, key)
-        self._readings.insert(place, reading)
-        beliefs.insert(place + 1, result.belief)
-        for later in range(place + 1, len(keys)):
-            beliefs[later + 1] = self.apply(beliefs[later], self._readings[later]).belief
         if len(keys) > _MOST_READINGS:
             self._drop(_MOST_READINGS // 2)
             self.horizon = max(self.horizon, keys[0][0])

@@ -24,29 +24,33 @@ class Predictor:
     def __init__(self, assembly: Assembly, *, record: bool = False) -> None:
         self._model, self._layout = assembly.model, assembly.layout
         self._size = len(self._model.states)
-        self._rates = [-1 / error.time_constant for error in assembly.error_states]
+        self._rates = [(i, -1 / e.time_constant) for i, e in enumerate(assembly.error_states)]
+        self._longest_step = self._model.longest_step * SECOND
         self._is_unscented = self._model.method == "unscented" and not self._model.is_linear
         self._records = record
 
     def advance(self, track: Track, stamp: int) -> None:
         """Predict to a stamp, or for a discrete model to the step nearest to it."""
         period = self._model.period or 1
-        stamp -= (stamp - track.stamp + period // 2) % period - period // 2
-        while (lapse := min(track.command_until, track.moving_until, track.turning_until)) < stamp:
+        if period > 1:
+            stamp -= (stamp - track.stamp + period // 2) % period - period // 2
+        while (
+            track.command_until < stamp or track.moving_until < stamp or track.turning_until < stamp
+        ):
+            lapse = min(track.command_until, track.moving_until, track.turning_until)
             self._move(track, lapse + (track.stamp - lapse) % period)
             self._lapse(track, lapse)
-        self._move(track, stamp)
+        if 0 < stamp - track.stamp <= self._longest_step:
+            self._step(track, stamp)
+        else:
+            self._move(track, stamp)
 
     def _move(self, track: Track, stamp: int) -> None:
         span = stamp - track.stamp
-        if span <= 0:
-            return
-        if span <= self._model.longest_step * SECOND:
-            self._step(track, stamp)
-            return
-        count = min(math.ceil(span / SECOND / self._model.longest_step), _MOST_STEPS)
-        for left in reversed(range(count)):
-            self._step(track, stamp - span * left // count)
+        if span > 0:
+            count = min(math.ceil(span / self._longest_step) or 1, _MOST_STEPS)
+            for left in reversed(range(count)):
+                self._step(track, stamp - span * left // count)
 
     def _step(self, track: Track, stamp: int) -> None:
         dt, size = (stamp - track.stamp) / SECOND, self._size
@@ -56,11 +60,11 @@ class Predictor:
         else:
             x, F, Q = self._model.step(track.x[:size], dt, track.command)
         decay, added = [], []
-        for rate, variance, error in zip(self._rates, track.drift, track.x[size:], strict=True):
+        for i, rate in self._rates:
             kept = math.exp(rate * dt)
             decay.append(kept)
-            added.append(variance * (1 - kept * kept))
-            x.append(error * kept)
+            added.append(track.drift[i] * (1 - kept * kept))
+            x.append(track.x[size + i] * kept)
         if not math.isfinite(sum(x)):
             raise kernels.NumericalError("the predicted state is not finite")
         track.stamp = stamp

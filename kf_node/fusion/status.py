@@ -10,6 +10,7 @@ from kf_node.state import SECOND
 
 OK, WARN, ERROR = 0, 1, 2  # REP 107
 _RECENT = 0.02  # the weight of the newest value in a running mean
+_NEW_CLOCK = 60.0 * SECOND  # a delay that changes by more is shown at once
 _CURRENT = 5 * SECOND  # how long a finding stays in a live report after it last happened
 
 
@@ -34,7 +35,7 @@ class Health(NamedTuple):
         return max((finding.level for finding in self.findings), default=OK)
 
 
-@dataclass
+@dataclass(slots=True)
 class Status:
     """What has happened to one input. A reading that was partly rejected counts as gated."""
 
@@ -56,6 +57,7 @@ class Status:
     nis_total: float = 0.0
     nis_count: int = 0
     longest_silence: int = 0
+    _newest_weight: float = 1.0
     _findings: dict[str, tuple[Finding, int]] = field(default_factory=dict)
 
     @property
@@ -66,18 +68,18 @@ class Status:
     def arrive(self, receipt: int) -> None:
         """Count a message."""
         if self.received:
-            self.period += (receipt - self.last_receipt - self.period) * max(
-                _RECENT, 1 / self.received
-            )
+            self.period += (receipt - self.last_receipt - self.period) * self._newest_weight
         else:
             self.first_receipt = receipt
         self.received += 1
+        if self._newest_weight > _RECENT:  # a plain mean, until there is enough to forget
+            self._newest_weight = 1 / self.received
         self.last_receipt = receipt
 
     def measure_delay(self, delay: int) -> None:
         """Note how long after its stamp a message came."""
-        is_new_clock = abs(delay - self.delay) > 60 * SECOND
-        self.delay += (delay - self.delay) * max(_RECENT, 1 / self.received, is_new_clock)
+        change = delay - self.delay
+        self.delay += change * self._newest_weight if -_NEW_CLOCK < change < _NEW_CLOCK else change
 
     def count(self, outcomes: list[Outcome]) -> None:
         """Count what became of a reading."""

@@ -90,6 +90,22 @@ class Track:
             self.trace,
         )
 
+    def obey(self, command: Command, until: int) -> None:
+        """Put a command in force, and keep the robot moving for as long."""
+        self.command, self.command_until = command, until
+        self.move_until(until)
+        self.turn_until(until)
+
+    def move_until(self, stamp: int) -> None:
+        """Put off the moment at which the robot is taken to have stopped."""
+        if stamp > self.moving_until or self.moving_until == NEVER:
+            self.moving_until = stamp
+
+    def turn_until(self, stamp: int) -> None:
+        """Put off the moment at which the robot is taken to have stopped turning."""
+        if stamp > self.turning_until or self.turning_until == NEVER:
+            self.turning_until = stamp
+
     def remember(self, source: str, purpose: str, value: Any) -> None:
         """Store something for a source's next reading."""
         self.memory = {**self.memory, (source, purpose): value}

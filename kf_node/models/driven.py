@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from kf_node.models.base import Model
 from kf_node.parameters import Numbers, parameter
@@ -13,7 +12,8 @@ from kf_node.state import Command, Survey
 NO_COMMAND: Command = (None,) * 6
 
 
-class Axis(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Axis:
     """One of the six axes of a twist."""
 
     lag: float  # 0 when commands are accelerations
@@ -26,17 +26,22 @@ class Axis(NamedTuple):
             return v, v * dt, 1.0, dt
         lag = self.lag
         if not lag:
-            return v + u * dt, (v + u * dt / 2) * dt, 1.0, dt
+            return v + u * dt, (v + u * dt / 2.0) * dt, 1.0, dt
+        if self.acceleration_limit or self.deceleration_limit:
+            return self._drive_within_limits(v, u, dt)
+        kept = math.exp(-dt / lag)
+        reach = lag - lag * kept
+        return u + (v - u) * kept, u * dt + (v - u) * reach, kept, reach
+
+    def _drive_within_limits(
+        self, v: float, u: float, dt: float
+    ) -> tuple[float, float, float, float]:
+        """Ramp at the limit until the lag alone is the slower."""
         limit = self.acceleration_limit if (u - v) * v >= 0 else self.deceleration_limit
-        ramp = distance = 0.0
-        if limit and abs(u - v) > limit * lag:
-            ramp = min(dt, abs(u - v) / limit - lag)
-            gain = math.copysign(limit * ramp, u - v)
-            distance = (v + gain / 2) * ramp
-            v += gain
-        kept = math.exp((ramp - dt) / lag)
-        reach = lag * (1 - kept)
-        return u + (v - u) * kept, distance + u * (dt - ramp) + (v - u) * reach, kept, ramp + reach
+        ramp = min(dt, max(0.0, abs(u - v) / limit - self.lag)) if limit else 0.0
+        gain = math.copysign(limit * ramp, u - v)
+        end, distance, kept, reach = Axis(self.lag, 0.0, 0.0).drive(v + gain, u, dt - ramp)
+        return end, (v + gain / 2) * ramp + distance, kept, ramp + reach
 
 
 def fading(dt: float, time_constant: float) -> tuple[float, float, float]:
@@ -45,7 +50,7 @@ def fading(dt: float, time_constant: float) -> tuple[float, float, float]:
     if ratio < 1e-5:
         return 1 - ratio, dt, dt * dt / 2
     lost = -math.expm1(-ratio)
-    return 1 - lost, time_constant * lost, time_constant * (dt - time_constant * lost)
+    return 1.0 - lost, time_constant * lost, time_constant * (dt - time_constant * lost)
 
 
 @dataclass(kw_only=True)

@@ -59,7 +59,7 @@ class Vehicle(Driven):
         super().attach(survey)
         self._pose = self.layout.indices(POSE)
         self._twist = self.layout.indices(TWIST)
-        self._positions = self.layout.indices(POSE[:3])
+        self._positions = slice(len(self.layout.indices(POSE[:3])))
         self._angles = self.layout.indices(POSE[3:])
         self._followers = [
             (self.layout.index[name], axis, 2 * self.command_noise / self._axes[axis].lag)
@@ -67,6 +67,7 @@ class Vehicle(Driven):
             if survey.control == "twist" and name in survey.commanded and name in self.states
         ]
         self._steady = [self._steady_noise(name) for name in self.states]
+        self._last_command: tuple[Command | None, list[float]] = None, self._steady
         self._given_noise = None
         if self.process_noise:
             count = len(self.motion_states)
@@ -106,12 +107,18 @@ class Vehicle(Driven):
             scale = np.ones(len(x))
             scale[self._pose] = np.linalg.norm([x[i] for i in self._twist])
             return np.asarray(self._given_noise * np.outer(scale, scale))
-        density = self._steady.copy()
-        for i in self._positions:
-            density[i] += self.slip_noise * speed
+        if u is not self._last_command[0]:  # one command serves for many steps
+            self._last_command = u, self._noise_under(u)
+        density = self._last_command[1].copy()
+        density[self._positions] = [_CREEP + self.slip_noise * speed] * self._positions.stop
         for i in self._angles:
             density[i] += self.heading_noise * (turn + speed)
+        return density
+
+    def _noise_under(self, u: Command | None) -> list[float]:
+        density = self._steady.copy()
         if u:
             for i, axis, share in self._followers:
-                density[i] = share * ((u[axis] or 0.0) ** 2 + _IDLE_SPEED**2)
+                wanted = u[axis] or 0.0
+                density[i] = share * (wanted * wanted + _IDLE_SPEED**2)
         return density

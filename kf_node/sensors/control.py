@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from kf_node.errors import ParameterError
@@ -9,6 +10,7 @@ from kf_node.messages import Motion, Numbers
 from kf_node.parameters import REQUIRED, Names, parameter
 from kf_node.sensors.source import (
     ARRAY_MESSAGES,
+    LARGEST_VALUE,
     SCALAR_MESSAGES,
     TWIST_MESSAGES,
     Source,
@@ -60,7 +62,7 @@ class Control(Source):
         obeyed = (axis for axis, obeys in zip(TWIST, self._obeyed, strict=True) if obeys)
         return () if self.type == "vector" else tuple(obeyed)
 
-    def read(self, record: Motion | Numbers) -> Command:
+    def read(self, record: Motion | Numbers, stamp: int) -> Command:
         """Return the command in a message."""
         values = record.values if isinstance(record, Numbers) else record.twist or ()
         if values != self._last[0] or not values:  # most commands repeat the one before
@@ -78,8 +80,10 @@ class Control(Source):
         return values[:size]
 
     def _six(self, values: tuple[float, ...]) -> Command:
-        command = tuple(
-            [v if obeys else None for v, obeys in zip(values, self._obeyed, strict=True)]
-        )
-        require_finite([value or 0.0 for value in command], TWIST)
+        command: Command = values
+        if self.fuse:
+            pairs = zip(values, self._obeyed, strict=True)
+            command = tuple([value if obeys else None for value, obeys in pairs])
+        if not math.hypot(*values) < LARGEST_VALUE:
+            require_finite([value or 0.0 for value in command], TWIST)
         return command

@@ -68,10 +68,7 @@ def twist_since(
     model, layout = sensor.model, sensor.layout
     found = []
     if part := _fused(ORIENTATION, np.divide(turn, dt), np.eye(3), variances, sensor):
-        no_bias = np.zeros((len(part[0]), layout.size))
-        found.append(
-            Measurement(movement.turn_rate(model, layout, part[0], no_bias, None), *part[1:])
-        )
+        found.append(Measurement(movement.turn_rate(model, layout, part[0]), *part[1:]))
     if part := _fused(POSITION, travel / dt, to_body, variances, sensor):
         observation = movement.velocity(model, layout, part[0], mount.translation, False, None)
         found.append(Measurement(observation, *part[1:]))

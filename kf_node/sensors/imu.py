@@ -134,7 +134,7 @@ class Imu(Mounted):
 
     def _observe_turn(self, names: Names, mount: Pose) -> Observation:
         bias = self.error_columns("gyro_bias", names)
-        return movement.turn_rate(self.model, self.layout, names, bias, None)
+        return movement.turn_rate(self.model, self.layout, names, bias=bias)
 
     def _observe_force(self, names: Names, mount: Pose, gravity: float = GRAVITY) -> Observation:
         bias = self.error_columns("accel_bias", names)

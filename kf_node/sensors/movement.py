@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from kf_node.arrays import Matrix, Rows, Vector
 from kf_node.geometry import rotations
 from kf_node.geometry.rotations import Triple, skew
+from kf_node.kalman import kernels
 from kf_node.models import Model
 from kf_node.parameters import Names
 from kf_node.sensors.observation import LinearObservation, Observation
@@ -19,22 +22,29 @@ _TURN_LEAP, _INERTIAL_TURN_LEAP = 1.5, 35.0
 _ACCELERATION_LEAP, _INERTIAL_ACCELERATION_LEAP = 10.0, 32 * GRAVITY
 
 
-class _Scaled(Observation):
-    """z = (1 + k) H x, where k is an error state."""
+Terms = Sequence[tuple[int, int, int]]  # each a row, an error state and a component
 
-    def __init__(self, unscaled: LinearObservation, scale: int) -> None:
-        super().__init__(unscaled.kind, unscaled.names, unscaled.pins)
-        self._rows, self._scale = unscaled.H.tolist(), scale
+
+class _Miscalibrated(Observation):
+    """z = H x, plus terms that are each an error state times a component of the motion."""
+
+    def __init__(self, plain: LinearObservation, terms: Terms) -> None:
+        super().__init__(plain.kind, plain.names, plain.pins)
+        self._H, self._rows = plain.H, plain.H.tolist()
+        self._terms = terms
 
     def compare(self, z: Vector, x: list[float]) -> tuple[Vector, Rows]:
-        factor = 1 + x[self._scale]
-        residual, H = [], []
-        for value, row in zip(z, self._rows, strict=True):
-            unscaled = sum([weight * x[i] for i, weight in enumerate(row) if weight])
-            residual.append(value - factor * unscaled)
-            H.append([factor * weight for weight in row])
-            H[-1][self._scale] = unscaled
+        residual, H = kernels.residual(z, self._H, x), [*map(list.copy, self._rows)]
+        for row, error, component in self._terms:
+            residual[row] -= x[error] * x[component]
+            H[row][error] += x[component]
+            H[row][component] += x[error]
         return residual, H
+
+
+def _miscalibrated(plain: LinearObservation, scale: int | None, extra: Terms = ()) -> Observation:
+    scaled = [(row, scale, state) for row, state in enumerate(plain.pins) if scale is not None]
+    return _Miscalibrated(plain, [*scaled, *extra]) if scaled or extra else plain
 
 
 class _TurnedVelocity(Observation):
@@ -67,21 +77,31 @@ def velocity(
         observation = _TurnedVelocity(layout, names, swing, in_world)
     else:
         H = layout.selector(names) + swing[[VELOCITY.index(name) for name in names]]
-        observation = LinearObservation("velocity", names, layout.indices(names), H)
-        if scale is not None:
-            observation = _Scaled(observation, scale)
+        plain = LinearObservation("velocity", names, layout.indices(names), H)
+        observation = _miscalibrated(plain, scale)
     observation.leap = _VELOCITY_LEAP
     return observation
 
 
 def turn_rate(
-    model: Model, layout: Layout, names: Names, bias: Matrix, scale: int | None
+    model: Model,
+    layout: Layout,
+    names: Names,
+    *,
+    bias: Matrix | float = 0.0,
+    scale: int | None = None,
+    veer: int | None = None,
 ) -> Observation:
-    """Observe the turn rate about the base's axes, plus `bias @ x`."""
-    plain = LinearObservation(
-        "turn rate", names, layout.indices(names), layout.selector(names) + bias
+    """Observe the turn rate about the base's axes, plus `bias @ x`.
+
+    `scale` and `veer` are error states. Veer is false turning per metre driven: unequal wheels.
+    """
+    H = layout.selector(names) + bias
+    plain = LinearObservation("turn rate", names, layout.indices(names), H)
+    veers = (
+        [] if veer is None or "wz" not in names else [(names.index("wz"), veer, layout.index["vx"])]
     )
-    observation = plain if scale is None else _Scaled(plain, scale)
+    observation = _miscalibrated(plain, scale, veers)
     observation.leap = _INERTIAL_TURN_LEAP if model.is_inertial else _TURN_LEAP
     return observation
 

@@ -19,6 +19,7 @@ from kf_node.sensors.source import TWIST_MESSAGES
 from kf_node.state import TURN, TWIST, VELOCITY, Layout
 
 _TWIST_VARIANCE = 0.05**2
+_VEER_VARIANCE = 0.01**2  # (rad/m)^2: wheels 0.4 m apart whose radii differ by 0.4%
 _SCALE_TIME = 3600.0
 
 
@@ -39,12 +40,16 @@ class Twist(Mounted):
 
     def error_states(self) -> list[ErrorState]:
         """Learn a scale only against an IMU. The model learns the scale against the world."""
-        checked = {
-            "speed_scale_error": self.model.is_inertial and {*VELOCITY} & {*self.fused},
-            "turn_scale_error": self.model.survey.has_gyro and {*TURN} & {*self.fused},
-        }
-        names = [name for name, is_checked in checked.items() if is_checked and self.scale_variance]
-        return [ErrorState(name, self.scale_variance, _SCALE_TIME) for name in names]
+        if not self.scale_variance:
+            return []
+        states = []
+        if self.model.is_inertial and {*VELOCITY} & {*self.fused}:
+            states.append(ErrorState("speed_scale_error", self.scale_variance, _SCALE_TIME))
+        if self.model.survey.has_gyro and {*TURN} & {*self.fused}:
+            states.append(ErrorState("turn_scale_error", self.scale_variance, _SCALE_TIME))
+        if self.model.survey.has_gyro and {"vx", "wz"} <= {*self.fused} & {*self.model.states}:
+            states.append(ErrorState("veer", _VEER_VARIANCE, _SCALE_TIME))
+        return states
 
     def connect(self, layout: Layout, site: Site, say: Callable[[str], None]) -> None:
         """Prepare the two parts."""
@@ -54,8 +59,8 @@ class Twist(Mounted):
         self._world_velocity = Part(self, "velocity", _TWIST_VARIANCE, self._observe_in_world)
 
     def _observe_turn(self, names: Names, mount: Pose) -> Observation:
-        bias, scale = self.error_columns("bias", names), self.error_index("turn_scale_error")
-        return movement.turn_rate(self.model, self.layout, names, bias, scale)
+        scale, veer = self.error_index("turn_scale_error"), self.error_index("veer")
+        return movement.turn_rate(self.model, self.layout, names, scale=scale, veer=veer)
 
     def _observe_velocity(self, names: Names, mount: Pose) -> Observation:
         scale = self.error_index("speed_scale_error")

@@ -1,0 +1,76 @@
+"""Turns one source's bytes into the content of a reading, and accounts for those it cannot."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from kf_node.fusion.filter import Content
+from kf_node.fusion.status import ERROR, WARN, Status
+from kf_node.messages import DECODERS
+from kf_node.sensors import Sensor
+from kf_node.sensors.control import Control
+from kf_node.sensors.site import MissingTransform
+from kf_node.sensors.source import Unusable
+from kf_node.state import SECOND
+
+Deserializer = Callable[[bytes, str], Any]
+
+
+class Intake:
+    """One source, its status, and its place among the others."""
+
+    def __init__(
+        self, source: Sensor | Control, status: Status, rank: int, deserialize: Deserializer | None
+    ) -> None:
+        self.source, self.status, self.rank = source, status, rank
+        self.time_offset = round(source.time_offset * SECOND)
+        self._uses_header = source.stamp == "header"
+        self._deserialize = deserialize
+
+    def decode(self, message_type: str, data: bytes) -> tuple[Any, int] | None:
+        """Return the message and its stamp, which is 0 where the time of receipt must serve."""
+        try:
+            if self.source.reads_records:
+                message = DECODERS[message_type](data)
+                stamp = message.stamp
+            else:
+                message, stamp = self._as_ros_object(message_type, data)
+        except Exception as error:  # noqa: BLE001 - each deserialiser has errors of its own
+            self.status.invalid += 1
+            text = f"dropped bytes that are no {message_type} ({error}). Check the publisher."
+            self.status.say("malformed", text)
+            return None
+        return message, stamp + self.time_offset if stamp and self._uses_header else 0
+
+    def _as_ros_object(self, message_type: str, data: bytes) -> tuple[Any, int]:
+        if self._deserialize is None:
+            raise TypeError("this driver has no deserialiser")
+        message = self._deserialize(data, message_type)
+        stamp = getattr(getattr(message, "header", None), "stamp", None)
+        return message, stamp.sec * SECOND + stamp.nanosec if stamp else 0
+
+    def read(self, message: Any, stamp: int) -> Content | None:
+        """Return what a message says about the state."""
+        try:
+            content = self.source.read(message, stamp)
+        except Exception as error:  # noqa: BLE001 - a user's sensor may raise anything
+            self._refuse(error)
+            return None
+        if not content:
+            self._refuse(Unusable("none of the fused components is measured in it. Check `fuse`."))
+            return None
+        self.status.waiting_for = ""
+        return content
+
+    def _refuse(self, error: Exception) -> None:
+        status = self.status
+        status.invalid += 1
+        is_unplaced = isinstance(error, MissingTransform)
+        status.waiting_for = "a transform" if is_unplaced else "a valid reading"
+        cause = error if isinstance(error, Unusable) else f"reading it raised {error!r}."
+        status.say(
+            "transform" if is_unplaced else "invalid",
+            f"dropped {status.invalid} of {status.received} readings: {cause}",
+            WARN if status.fused else ERROR,
+        )
