@@ -18,7 +18,7 @@ from kf_node.config.sections import Node, Sections
 from kf_node.config.yaml_file import read_text, read_yaml
 from kf_node.errors import UserError
 
-# What the reader tolerates and PyYAML does not. Each is masked by one character, to keep the places.
+# What the reader tolerates and PyYAML does not. Masking each with a space keeps the places.
 _UNPARSABLE = re.compile("[\x0c\x1a\x7f-\xa0\u2028\u2029\ufffe\uffff]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _PROPERTIES = re.compile(r"([&!][^\s,\]}]*\s*)*")
@@ -101,14 +101,14 @@ class _Document:
         self._root = self._read(first, events)
 
     def _read(self, event: Any, events: Iterator[Any]) -> _Node:
-        node = _Node(event, event.end_mark.index)
+        node = _Node(event, _end_of(event))
         if isinstance(event, yaml.AliasEvent):
-            node.target = self._anchors[event.anchor]
+            node.target = self._anchors[str(event.anchor)]
             return node
         if isinstance(event, yaml.CollectionStartEvent):
             while not isinstance(inner := next(events), yaml.CollectionEndEvent):
                 node.items.append(self._read(inner, events))
-            node.end = node.items[-1].end if node.is_block else inner.end_mark.index
+            node.end = node.items[-1].end if node.is_block else _end_of(inner)
         if event.anchor:
             self._anchors[event.anchor] = node
         return node
@@ -183,6 +183,10 @@ class _Document:
         return _Edit(line_end, line_end, f"\n{indent}{entry}")
 
 
+def _end_of(event: Any) -> int:
+    return int(event.end_mark.index)
+
+
 def _sections(trail: list[_Node], name: str) -> Iterator[tuple[str, list[_Node]]]:
     """Yield the node name of each `ros__parameters`, and the way down to it."""
     for key, inner in _entries(trail):
@@ -193,7 +197,7 @@ def _sections(trail: list[_Node], name: str) -> Iterator[tuple[str, list[_Node]]
 
 
 def _entries(trail: list[_Node]) -> Iterator[tuple[str, list[_Node]]]:
-    """Yield the keys of the mapping at the end of a trail, inherited ones first, with their trails."""
+    """Yield each key of the mapping that ends a trail, with its own trail. Merged ones first."""
     if target := trail[-1].target:
         yield from _entries([*trail, target])
     for key, value in sorted(trail[-1].pairs(), key=lambda pair: pair[0] != "<<"):

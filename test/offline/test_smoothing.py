@@ -63,7 +63,7 @@ def test_a_discrete_model_gives_what_smooth_series_gives(play):
     scenario = simulation.projectile(duration=40)
     z = [record.pose[:2] for record in scenario.records("/position")]
     F = np.diag([1, 1, 0.9999, 0.9999]) + 0.1 * np.eye(4, k=2)
-    I = np.eye(4)  # noqa: E741
+    I = np.eye(4)
     expected = smooth_series(
         z, [0, 0, 300, 600], I, F, 0.1 * I, I[:2], 500 * np.eye(2), I, [0, 0, 0, -0.98]
     )

@@ -29,7 +29,8 @@ PLANAR = """\
 /**:
   ros__parameters:
     model: {type: planar, acceleration_noise: 0.5, turn_noise: 0.002, slip_noise: 0.0005,
-            heading_noise: 0.0, jerk_noise: 0.0, speed_scale_variance: 0.0, turn_scale_variance: 0.0}
+            heading_noise: 0.0, jerk_noise: 0.0,
+            speed_scale_variance: 0.0, turn_scale_variance: 0.0}
     sensors:
       wheels: {type: twist, topic: /twist, fuse: [vx, wz], variance: [0.002, 0.1]}
       fix: {type: point, topic: /position, fuse: [px, py], variance: 0.1}
@@ -166,6 +167,12 @@ def test_truth_lowers_the_error_and_makes_the_covariance_honest(tuned, bag_of, t
     error, nees = accuracy(output, other)
     assert error < 0.8 * accuracy(tmp_path / "in.yaml", other)[0]
     assert 0.5 < nees < 2
+
+
+def test_truth_serves_a_robot_with_no_fixes_too(tuned, bag_of):
+    bag = bag_of(simulation.diff_drive(duration=10, imu_rate=10, odom_rate=10, wheel_scale=1.2))
+    assert accuracy(EXAMPLES / "diff_drive.yaml", bag)[1] > 3
+    assert accuracy(tuned(example("diff_drive"), bag, truth=["/truth"]), bag)[1] < 3
 
 
 @pytest.mark.parametrize("name", ["beacons", "drone", "outdoor"])

@@ -16,7 +16,7 @@ from kf_node.fusion.track import Corrected, Predicted
 from kf_node.kalman import tolerances
 from kf_node.offline.tracing import transition
 
-# Added to each predicted variance, as a share of it, so that states without noise can be solved for.
+# Added to each predicted variance, as a share of it, since a state may have no noise at all.
 _RIDGE = 1e-13
 
 

@@ -24,8 +24,8 @@ def smoothed_estimates(
     filter_ = Filter(playback.estimator.filter.assembly, record=True)
     try:
         for events in episodes(playback, progress):
-            opening, start = find_start(filter_, events)
             with tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY, prefix="kf-smooth-") as store:
+                opening, start = find_start(filter_, events, store)
                 run = Run(filter_, store, start)
                 for event in itertools.chain(opening, events):
                     run.take(event)

@@ -6,8 +6,8 @@ it linearises about a heading that may be far off. A run begun in the right plac
 
 from __future__ import annotations
 
-import io
 from collections.abc import Iterator
+from typing import IO
 
 import numpy as np
 
@@ -24,34 +24,45 @@ _LOOSENESS = 100.0  # times the smoothed variance, so that the readings hardly c
 _WIDEST_ANGLE = 0.3**2  # beyond which the filter would stray from the smoothed heading again
 
 
-def find_start(filter_: Filter, events: Iterator[Event]) -> tuple[list[Event], Track | None]:
-    """Smooth the opening of a run. Return the events used up, and a better start if one is found."""
-    unknown = filter_.start(0).unknown
-    if not unknown or (filter_.model.is_linear and len(filter_.assembly.sensors) == 1):
+def find_start(
+    filter_: Filter, events: Iterator[Event], store: IO[bytes]
+) -> tuple[list[Event], Track | None]:
+    """Smooth the opening of a run. Return the events used up, and any better start."""
+    sought = filter_.start(0).unknown & {*filter_.layout.indices(_supplied(filter_))}
+    if not sought or (filter_.model.is_linear and len(filter_.assembly.sensors) == 1):
         return [], None
-    run, opening, settled = Run(filter_, io.BytesIO()), [], NEVER
+    run, opening, settled = Run(filter_, store), [], NEVER
     for event in events:
         opening.append(event)
+        if len(opening) > _MOST_EVENTS:
+            break
         if isinstance(event, int):
             continue
-        if event.stamp > settled or len(opening) > _MOST_EVENTS:
+        if event.stamp > settled:
             break
-        _take(run, event)
-        if settled == NEVER and not run.belief[0].unknown:
+        _take(filter_, run, event)
+        if settled == NEVER and sought.isdisjoint(run.belief[0].unknown):
             settled = event.stamp + _SETTLING
     if len(run.belief) != 1:
         return opening, None
-    found = unknown - run.belief[0].unknown
-    return opening, _start(filter_, list(run.rows()), found)
+    return opening, _start(filter_, list(run.rows()), sought - run.belief[0].unknown)
 
 
-def _take(run: Run, reading: Reading) -> None:
-    """Ask for a row on either side of any reading that might supply a state."""
-    was_unknown = run.belief[0].unknown if run.belief else None
-    if was_unknown:
+def _supplied(filter_: Filter, source: str | None = None) -> set[str]:
+    """Return the states that one sensor, or any, can supply. Fixes also reveal the heading."""
+    sensors = filter_.assembly.sensors
+    names = {name for key in sensors if source in (None, key) for name in sensors[key].fused}
+    return names if names.isdisjoint(POSITION[:2]) else {*names, "yaw"}
+
+
+def _take(filter_: Filter, run: Run, reading: Reading) -> None:
+    """Ask for a row after the first reading, and on both sides of any that may supply a state."""
+    is_first, states = not run.belief, filter_.layout.indices(_supplied(filter_, reading.source))
+    may_supply = not is_first and not run.belief[0].unknown.isdisjoint(states)
+    if may_supply:
         run.take(reading.stamp)
     run.take(reading)
-    if was_unknown or was_unknown is None:
+    if may_supply or is_first:
         run.take(reading.stamp)
 
 

@@ -19,6 +19,7 @@ _OUTLIER = 3.0  # deviations
 _LAGS = (1, 2, 4, 8)
 _MOST_CORRELATION = 0.15
 _HARM = 1.03  # the growth of the miss in outages that counts as worse
+_FAR_OFF = 1.7  # a spread of misses this many times wider, or narrower, than was predicted
 _CONFIDENCE = 1.5  # standard errors
 
 
@@ -38,14 +39,17 @@ class ByLikelihood(Method):
 
     def fit(self, problem: Problem) -> Fit:
         """Fit, and fit again whenever that exposes a sensor whose errors last."""
-        start = problem.centre
         while True:
-            fit = self.minimise(problem, start)
-            lowered = {j for j in {*problem.knob[problem.readings].tolist()} if fit.logs[j] < 0}
-            suspects = self._correlated(problem, fit, lowered)
-            if not (suspects := suspects or self._misleading(problem, fit, lowered)):
-                return self.pruned(problem, fit)
+            fit = self.minimise(problem)
+            if not (suspects := self._suspects(problem, fit)):
+                fit = self.pruned(problem, fit)
+                if not (suspects := self._suspects(problem, fit)):
+                    return fit
             self.floored |= suspects
+
+    def _suspects(self, problem: Problem, fit: Fit) -> set[int]:
+        lowered = {j for j in {*problem.knob[problem.readings].tolist()} if fit.logs[j] < 0}
+        return self._correlated(problem, fit, lowered) or self._misleading(problem, fit, lowered)
 
     @staticmethod
     def _correlated(problem: Problem, fit: Fit, knobs: set[int]) -> set[int]:
@@ -56,14 +60,16 @@ class ByLikelihood(Method):
         return knobs.intersection(found)
 
     def _misleading(self, problem: Problem, fit: Fit, knobs: set[int]) -> set[int]:
-        """Process noise can hide a fix's drift by following it, but then outages go worse."""
+        """Process noise can hide a fix's drift by following it, but outages give that away."""
         fixes = knobs.intersection(problem.knob[problem.fixes])
         if not fixes:
             return fixes
-        errors = problem.misses(fit.logs, with_outages=True).error
+        error, score, _ = problem.misses(fit.logs, with_outages=True)
+        rows = problem.outages & ~problem.held_out
         before = self._before.outage_errors[self._before.outages & ~self._before.held_out]
-        is_worse = rms(errors[problem.outages & ~problem.held_out]) > _HARM * rms(before)
-        return fixes if is_worse else set()
+        is_worse = rms(error[rows]) > _HARM * rms(before)
+        is_honest = 1 / _FAR_OFF < _spread(score[rows]) < _FAR_OFF
+        return fixes if is_worse or not is_honest else set()
 
     def judge(self, tuned: Problem) -> Judgement:
         """Ask for likelier readings and outages no worse, or if the fixes drift, better outages."""
@@ -74,14 +80,11 @@ class ByLikelihood(Method):
         misses = [rms(r.outage_errors[r.outages & r.held_out]) for r in records]
         if all(misses):
             figures.append("miss of fixes in outages: {:.3g} m to {:.3g} m".format(*misses))
-            if self.floored.issuperset(tuned.knob[tuned.fixes].tolist()) and not self._was_sure():
-                is_clear &= _gain(*(record.outage_squares() for record in records))[1]
             is_clear &= misses[1] <= _HARM * misses[0]
+        fixes = {*tuned.knob[tuned.fixes].tolist()}
+        if fixes and fixes <= self.floored and not self._before.is_overconfident():
+            is_clear &= _gain(*(record.outage_squares() for record in records))[1]
         return Judgement(is_clear, figures)
-
-    def _was_sure(self) -> bool:
-        """Whether the fixes missed by far more than the config allowed, which drift cannot excuse."""
-        return rms(np.clip(self._before.score[self._before.fixes], -10, 10)) > 2
 
 
 class _Record:
@@ -102,6 +105,11 @@ class _Record:
         """Return the mean squared miss in each held-out outage."""
         return self._by_cell(self.outage_errors**2, self.outages)
 
+    def is_overconfident(self) -> bool:
+        """Whether some sensor missed by far more than the config allowed. Drift is no excuse."""
+        own = (self.readings & (self.knob == knob) for knob in np.unique(self.knob[self.readings]))
+        return any(_spread(self.score[rows]) > _FAR_OFF for rows in own)
+
     def _by_cell(self, values: Matrix, rows: Mask) -> dict[int, float]:
         cells, values = self.cell[rows & self.held_out], values[rows & self.held_out]
         return {cell: values[cells == cell].mean() for cell in np.unique(cells).tolist()}
@@ -110,6 +118,10 @@ class _Record:
 def _voters(rows: Problem | _Record, floored: set[int]) -> Mask:
     """Leave out floored sensors, or process noise would shrink in their place. Fixes must stay."""
     return rows.fixes | (rows.readings & ~np.isin(rows.knob, list(floored)))
+
+
+def _spread(scores: Matrix) -> float:
+    return rms(np.clip(scores, -_OUTLIER, _OUTLIER))
 
 
 def _is_correlated(scores: Matrix) -> bool:

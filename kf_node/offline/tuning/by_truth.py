@@ -14,11 +14,17 @@ from kf_node.offline.tuning.problem import Mask, Problem
 from kf_node.offline.tuning.scoring import Terms
 
 _EVIDENCE = 300.0  # the weight of log RMSE beside the prior: 1% pays for one knob's factor of 40
-_HONESTY = 0.1  # so that a NEES of 3, or of 1/3, costs as much as 6% of RMSE
+_HONESTY = 0.2  # so that a NEES off by 2 times costs as much as 2% of RMSE, and by 3 times, 15%
 _HONEST_NEES = 2.0  # or its inverse
 _PRICE_OF_HONESTY = 1.1
 _NO_LIMIT = 1e6
 _TINY = 1e-12
+_RMSE = "position RMSE: {:.3g} m to {:.3g} m (on all the data, {:.3g} m to {:.3g} m)"
+_NEES = "NEES per axis, where 1 is right: {:.2f} to {:.2f} (on all the data, {:.2f} to {:.2f})"
+
+
+def _dishonesty(nees: float) -> float:
+    return math.log(nees) * abs(math.log(nees))
 
 
 class _Accuracy(NamedTuple):
@@ -27,7 +33,7 @@ class _Accuracy(NamedTuple):
 
     @property
     def loss(self) -> float:
-        return math.log(self.rmse) + _HONESTY * math.log(self.nees) ** 2 / 2
+        return math.log(self.rmse) + _HONESTY * _dishonesty(self.nees) ** 2 / 2
 
     @property
     def is_honest(self) -> bool:
@@ -56,7 +62,7 @@ class ByTruth(Method):
         error, score, _ = problem.misses(logs)
         size, count = rms(error[rows]) + _TINY, rows.sum()
         return Terms(
-            np.append(error[rows] / size, 2 * math.log(rms(score[rows]) + _TINY)),
+            np.append(error[rows] / size, _dishonesty(rms(score[rows]) ** 2 + _TINY)),
             np.append(np.full(count, math.log(size)), 0.0),
             _EVIDENCE * np.append(np.full(count, 1 / count), _HONESTY),
             _NO_LIMIT,
@@ -69,13 +75,21 @@ class ByTruth(Method):
         holds = held_after.loss < held_before.loss or (
             became_honest and held_after.rmse < _PRICE_OF_HONESTY * held_before.rmse
         )
+        runs = held_before, held_after, before, after
         figures = [
-            f"position RMSE: {held_before.rmse:.3g} m to {held_after.rmse:.3g} m "
-            f"(on all the data, {before.rmse:.3g} m to {after.rmse:.3g} m)",
-            f"NEES per axis, where 1 is right: {held_before.nees:.2f} to {held_after.nees:.2f} "
-            f"(on all the data, {before.nees:.2f} to {after.nees:.2f})",
+            _RMSE.format(*(run.rmse for run in runs)),
+            _NEES.format(*(run.nees for run in runs)),
         ]
         return Judgement(holds and after.loss < before.loss, figures)
+
+    def second_choice(self) -> Matrix | None:
+        """Scaling all the noise alike mends the NEES, and leaves the estimate nearly alone."""
+        overall = self._before[1]
+        if overall.is_honest:
+            return None
+        # Only as far as is needed, since the gate and the heading search do feel it.
+        aim = _HONEST_NEES ** math.copysign(0.9, overall.nees - 1)
+        return np.where(self._free, math.log(overall.nees / aim), 0.0)
 
     def _accuracies(self, problem: Problem) -> tuple[_Accuracy, _Accuracy]:
         """Return how the real filter did on the held-out truth, and on all of it."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -34,11 +35,11 @@ def tune(
     _check_truth(truth, len(bags), assembly)
     with ExitStack() as stack:
         opened = [stack.enter_context(open_bag(bag)) for bag in bags]
-        inputs = [config, *truth, *(file for bag in opened for file in bag.files)]
+        inputs = [config, *map(Path, truth), *(file for bag in opened for file in bag.files)]
         path = stack.enter_context(staged(output, inputs))
         most = MOST_WORK / work_per_reading(assembly) / len(bags)
         logs = []
-        for bag, source in zip(opened, truth or [None] * len(bags), strict=True):
+        for bag, source in itertools.zip_longest(opened, truth):
             logs += _read(bag, loaded, source, most)
         tuned = _search(assembly, logs, bool(truth))
         found = tuned.findings if tuned.judgement and tuned.judgement.is_gain else []

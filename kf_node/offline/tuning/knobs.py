@@ -1,4 +1,4 @@
-"""What can be tuned. A knob multiplies a noise parameter, or those entries of it that share a unit."""
+"""What can be tuned. A knob multiplies a noise parameter, or its entries that share a unit."""
 
 from __future__ import annotations
 

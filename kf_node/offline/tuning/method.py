@@ -11,11 +11,12 @@ import numpy as np
 
 from kf_node.arrays import Matrix
 from kf_node.offline.tuning import scoring
-from kf_node.offline.tuning.problem import Problem
+from kf_node.offline.tuning.problem import Mask, Problem
 from kf_node.offline.tuning.scoring import Fit, Prior, Terms
 
 _PRIOR_DEVIATION = 1.5  # of a factor's logarithm: a config is usually right within 5 times
 _BOUND = math.log(1e4)
+_DETERMINED = 0.5  # a standard error
 _STEPS = 6
 
 
@@ -46,19 +47,22 @@ class Method(abc.ABC):
 
     def fit(self, problem: Problem) -> Fit:
         """Return the best logarithms."""
-        return self.pruned(problem, self.minimise(problem, problem.centre))
+        return self.pruned(problem, self.minimise(problem))
 
-    def minimise(
-        self, problem: Problem, start: Matrix, fixed: Matrix | None = None, steps: int = _STEPS
+    def second_choice(self) -> Matrix | None:
+        """Return logarithms to try when the best fit does not hold up, if there are any."""
+        return None
+
+    def minimise(self, problem: Problem) -> Fit:
+        """Descend from the values that the filter was run with."""
+        return self._descend(problem, problem.centre, self._free, self._precision, _STEPS)
+
+    def _descend(
+        self, problem: Problem, start: Matrix, free: Mask, precision: Matrix, steps: int
     ) -> Fit:
-        """Descend from a start, leaving the `fixed` knobs as the config has them."""
         lowest, highest = np.full((2, len(start)), [[-_BOUND], [_BOUND]])
         lowest[list(self.floored)] = 0.0
-        free = self._free if fixed is None else self._free & ~fixed
-        start, prior = (
-            np.clip(start, lowest, highest) * free,
-            Prior(self._precision, lowest, highest),
-        )
+        start, prior = np.clip(start, lowest, highest) * free, Prior(precision, lowest, highest)
         return scoring.minimise(functools.partial(self.terms, problem), start, free, prior, steps)
 
     def pruned(self, problem: Problem, fit: Fit) -> Fit:
@@ -70,7 +74,9 @@ class Method(abc.ABC):
             evidence = np.abs(logs) / np.sqrt(np.where(fixed, 1.0, P.diagonal()))
             j = int(np.where(fixed, np.inf, evidence).argmin())
             if evidence[j] >= self.significance:
-                return fit._replace(logs=self.minimise(problem, logs, fixed, steps=3).logs)
+                # Where the data suffices, a config that was far off should leave no bias.
+                precision = self._precision * np.where(self.deviations(fit) < _DETERMINED, 0.1, 1)
+                return fit._replace(logs=self._descend(problem, logs, ~fixed, precision, 3).logs)
             gain = P[j] / P[j, j]
             logs, P, fixed[j] = logs - gain * logs[j], P - np.outer(gain, P[j]), True
         return fit._replace(logs=np.zeros(len(logs)))

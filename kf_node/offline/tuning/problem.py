@@ -14,7 +14,7 @@ from kf_node.offline.tuning.trial import Trial
 
 Mask = NDArray[np.bool_]
 
-_SETTLING_CELLS = 1
+_SETTLING_CELLS = 2  # before the first outage
 
 
 class Problem:
@@ -39,10 +39,10 @@ class Problem:
         self.knob, self.cell = rows["knob"], log * CELLS + cell
         self.channel = rows["channel"] * len(sizes) + log
         self.held_out: Mask = cell // 2 % 4 == 2
-        self.truths: Mask = rows["is_truth"] & (cell >= _SETTLING_CELLS)
+        self.truths: Mask = rows["is_truth"]
         self.readings: Mask = rows["is_scored"] & ~rows["is_truth"]
         self.fixes: Mask = self.readings & rows["is_fix"]
-        self.outages: Mask = self.fixes & (cell % 2 == 1) & (cell > _SETTLING_CELLS)
+        self.outages: Mask = self.fixes & (cell % 2 == 1) & (cell >= _SETTLING_CELLS)
         self.fused: Mask = rows["is_fused"]
 
     def misses(self, logs: Matrix, *, with_outages: bool = False) -> Misses:

@@ -17,7 +17,7 @@ _WORTHWHILE = 0.3  # in log-likelihood
 
 
 class Terms(NamedTuple):
-    """Misses as a weighted Gaussian likelihood, which turns logarithmic beyond `limit` deviations."""
+    """A weighted Gaussian likelihood, whose loss turns logarithmic beyond `limit` deviations."""
 
     score: Matrix
     log_deviation: Matrix

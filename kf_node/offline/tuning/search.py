@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kf_node.arrays import Matrix
 from kf_node.fusion.assembly import Assembly
 from kf_node.offline.tuning.by_likelihood import ByLikelihood
 from kf_node.offline.tuning.by_truth import ByTruth
@@ -14,6 +15,7 @@ from kf_node.offline.tuning.knobs import Knob, knobs_of, rounded
 from kf_node.offline.tuning.logs import Log
 from kf_node.offline.tuning.method import Judgement, Method
 from kf_node.offline.tuning.problem import Problem
+from kf_node.offline.tuning.scoring import Fit
 from kf_node.offline.tuning.trial import Trial
 from kf_node.state import POSITION
 
@@ -51,33 +53,60 @@ def search(
     assembly: Assembly, logs: Sequence[Log], has_truth: bool, progress: Callable[[float], None]
 ) -> Tuned:
     """Tune the noise of a config. `progress` is told the share that is done."""
-    knobs = knobs_of(assembly)
-    work = work_per_reading(assembly) * sum(log.size for log in logs)
-    rounds = int(np.clip(_WORK_OF_ROUNDS // work, 1, _MOST_ROUNDS))
-    done = 0.0
-
-    def tick() -> None:
-        nonlocal done
-        progress(done := done + (1 - done) * 2 / (rounds * _SOLUTIONS_A_ROUND))
-
-    def run(factors: list[float], free: list[int]) -> Problem:
-        return Problem(Trial(assembly.settings, knobs, factors), logs, free, tick)
-
-    factors = [1.0] * len(knobs)
-    problem = run(factors, list(range(len(knobs))))
-    free, axes = sorted(problem.turnable), len(assembly.layout.indices(POSITION))
-    method: Method = ByTruth(problem, axes) if has_truth else ByLikelihood(problem)
-    for count in range(1, _MOST_ROUNDS + 1):
-        fit = method.fit(problem)
-        factors = [rounded(factor) for factor in np.exp(fit.logs).tolist()]
-        change = np.abs(np.log(factors) - problem.centre).max(initial=0.0)
-        rounds += problem.rejected_share() > _LOCKED_OUT
-        is_last = change < _SETTLED or count >= min(rounds, _MOST_ROUNDS)
-        if change:
-            del problem  # the largest thing in memory
-            problem = run(factors, [] if is_last else free)
-        if is_last:
-            break
+    runner = _Runner(assembly, logs, progress)
+    axes = len(assembly.layout.indices(POSITION))
+    method = ByTruth(runner.problem, axes) if has_truth else ByLikelihood(runner.problem)
+    fit = runner.converge(method)
+    judgement = method.judge(runner.problem) if runner.problem.centre.any() else None
+    if not (judgement and judgement.is_gain) and (other := method.second_choice()) is not None:
+        runner.run(other, is_last=True)
+        judgement = method.judge(runner.problem)
     deviations = method.deviations(fit)
-    findings = [Finding(knobs[j], factors[j], deviations[j], j in method.floored) for j in free]
-    return Tuned(findings, method.judge(problem) if problem.centre.any() else None)
+    findings = [
+        Finding(runner.knobs[j], runner.factors[j], deviations[j], j in method.floored)
+        for j in runner.free
+    ]
+    return Tuned(findings, judgement)
+
+
+class _Runner:
+    """Holds the latest run of the real filter."""
+
+    def __init__(
+        self, assembly: Assembly, logs: Sequence[Log], progress: Callable[[float], None]
+    ) -> None:
+        self.knobs = knobs_of(assembly)
+        self._settings, self._logs, self._progress = assembly.settings, logs, progress
+        work = work_per_reading(assembly) * sum(log.size for log in logs)
+        self._rounds = int(np.clip(_WORK_OF_ROUNDS // work, 1, _MOST_ROUNDS))
+        self._left = 1.0
+        self.factors = [1.0] * len(self.knobs)
+        self.problem = self._linearised(list(range(len(self.knobs))))
+        self.free = sorted(self.problem.turnable)
+
+    def converge(self, method: Method) -> Fit:
+        """Fit and run again, until the values settle or the rounds are used up."""
+        count, is_last = 0, False
+        while not is_last:
+            fit, count = method.fit(self.problem), count + 1
+            self._rounds += self.problem.rejected_share() > _LOCKED_OUT
+            change = np.abs(fit.logs - self.problem.centre).max(initial=0.0)
+            is_last = change < _SETTLED or count >= min(self._rounds, _MOST_ROUNDS)
+            self.run(fit.logs, is_last=is_last)
+        return fit
+
+    def run(self, logarithms: Matrix, *, is_last: bool) -> None:
+        """Run the filter with just the factors that would be written."""
+        factors = [rounded(factor) for factor in np.exp(logarithms).tolist()]
+        if factors != self.factors:
+            self.factors = factors
+            del self.problem  # the largest thing in memory
+            self.problem = self._linearised([] if is_last else self.free)
+
+    def _linearised(self, free: list[int]) -> Problem:
+        trial = Trial(self._settings, self.knobs, self.factors)
+        return Problem(trial, self._logs, free, self._tick)
+
+    def _tick(self) -> None:
+        self._left *= 1 - 2 / (self._rounds * _SOLUTIONS_A_ROUND)
+        self._progress(1 - self._left)

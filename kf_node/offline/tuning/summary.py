@@ -46,7 +46,7 @@ def _row(finding: Finding, is_gain: bool) -> tuple[str, str, str, str, str]:
     if _is_held(finding):
         return name, _shown(finding, 1.0), now, "*", ""
     if deviation > _UNDETERMINED:
-        within = "not determined"
+        within = "not determined" if factor == 1 else "or less" if factor < 1 else "or more"
     elif deviation < math.log(2):
         within = f"{math.expm1(deviation):.0%}"
     else:

@@ -10,18 +10,20 @@ import numpy as np
 
 from kf_node.arrays import Matrix, Rows, Vector
 from kf_node.fusion.assembly import Assembly
+from kf_node.fusion.estimate import Estimate
 from kf_node.fusion.filter import Filter, Reading
 from kf_node.fusion.settings import Settings
-from kf_node.fusion.track import GATED, Belief, Corrected, Outcome, Predicted, Track
+from kf_node.fusion.track import GATED, NEVER, Belief, Corrected, Outcome, Predicted, Track
 from kf_node.offline.tracing import drained, marked
 from kf_node.offline.tuning.knobs import Knob, with_model_noise
 from kf_node.offline.tuning.logs import Log, Probe
 from kf_node.parameters import Names
 from kf_node.sensors.observation import Measurement, Observation, Sequel
-from kf_node.state import POSITION
+from kf_node.state import POSITION, SECOND
 
 TRUTH = "truth"
 _LONGEST_TRACE = 200  # events
+_SETTLING = SECOND  # from the first position until it is compared with the truth
 
 
 class Unfused(NamedTuple):
@@ -47,31 +49,35 @@ class Trial:
         layout = self.assembly.layout
         axes = tuple(name for name in POSITION if name in layout.index)
         self._truth = Observation(TRUTH, axes, layout.indices(axes))
+        self._measured = layout.indices(self.assembly.model.survey.fused.intersection(axes))
         self._truth_H = layout.selector(axes)
 
     def trace(self, log: Log) -> Iterator[Entry]:
         """Yield the steps that the filter takes, along the heading that wins."""
-        filter_, belief = Filter(self.assembly, record=True), []
+        filter_ = Filter(self.assembly, record=True)
+        belief: Belief = []
+        settled = NEVER
         for count, event in enumerate(log.events):
             if isinstance(event, Reading):
                 belief, outcomes, _ = filter_.apply(belief, self._scaled(event))
                 _mark_rejected(belief, event.source, outcomes)
-            elif self._is_placed(belief):
-                belief = marked(filter_, belief, event.stamp, functools.partial(self._miss, event))
+                if settled == NEVER and belief[0].unknown.isdisjoint(self._measured):
+                    settled = event.stamp + _SETTLING
+            elif event.stamp >= settled:
+                blend = filter_.estimate(belief, event.stamp) if len(belief) > 1 else None
+                miss = functools.partial(self._miss, event, blend)
+                belief = marked(filter_, belief, event.stamp, miss)
             if count % _LONGEST_TRACE == 0 and len(belief) == 1:
                 yield from drained(belief[0])
         yield from drained(belief[0])
 
-    def _is_placed(self, belief: Belief) -> bool:
-        return bool(belief) and belief[0].unknown.isdisjoint(self._truth.pins)
-
-    def _miss(self, probe: Probe, track: Track) -> Unfused:
-        error, size = self._error(probe, track.x), len(self._truth.pins)
-        return Unfused(TRUTH, self._truth, error, self._truth_H, np.zeros((size, size)))
-
-    def _error(self, probe: Probe, x: Vector) -> list[float]:
-        pairs = zip(self._truth.names, self._truth.pins, strict=True)
-        return [probe.position[POSITION.index(name)] - x[i] for name, i in pairs]
+    def _miss(self, probe: Probe, blend: Estimate | None, track: Track) -> Unfused:
+        """While headings compete, the user sees their blend, which is wider than the winner."""
+        H, shown = self._truth_H, blend or track
+        true = [probe.position[POSITION.index(name)] for name in self._truth.names]
+        widening, axes = np.linalg.eigh(H @ (shown.P - track.P) @ H.T)
+        R = axes * np.maximum(widening, 0.0) @ axes.T
+        return Unfused(TRUTH, self._truth, (true - H @ shown.x).tolist(), H, R)
 
     def _scaled(self, reading: Reading) -> Reading:
         return _edited(reading, functools.partial(self._rescaled, reading.source))
