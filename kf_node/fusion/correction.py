@@ -15,7 +15,7 @@ from kf_node.fusion.track import FUSED, GATED, RECOVERED, STARTED, Corrected, Ou
 from kf_node.fusion.trust import Auditor
 from kf_node.kalman import kernels
 from kf_node.sensors.observation import Measurement, Observation
-from kf_node.state import ACCELERATION, POSITION, SECOND, TWIST
+from kf_node.state import ACCELERATION, POSITION, SECOND, TWIST, VELOCITY
 
 LOCATING = ("position", "range")
 _TURNING = ("orientation", "turn rate")
@@ -160,11 +160,15 @@ class Corrector:
         return True
 
     def _stretch(self, track: Track, outcome: Outcome) -> None:
-        """Admit an error as large as the residual in the states that were measured."""
+        """Admit an error as large as the residual in the measured states, and in their rates."""
         H, observation = np.asarray(outcome.H), outcome.measurement.observation
         states = observation.pins or np.flatnonzero(H.any(axis=0)).tolist()
         error = np.linalg.lstsq(H[:, states], outcome.residual, rcond=None)[0]
         changes = {i: (1.0, e * e) for i, e in zip(states, error, strict=True)}
+        if observation.kind in LOCATING and observation.kind in track.heard:
+            elapsed = max((track.stamp - track.heard[observation.kind][0]) / SECOND, 0.01)
+            drift = (1.0, float(error @ error) / elapsed**2)
+            changes |= {i: min(drift, self._doubts[i]) for i in self._layout.indices(VELOCITY)}
         self._predictor.disturb(track, track.x, changes)
 
     def _lose(self, track: Track, observation: Observation) -> None:

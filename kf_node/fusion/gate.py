@@ -18,7 +18,10 @@ _QUORUM = 3  # rejected readings that must agree before anything is concluded
 _PROVEN = 5  # readings that a source must have had fused before the filter holds out against it
 _MARGINAL = 4.0  # times the limit of NIS, so twice the gate's width
 _AGREEING_SHARE = 0.35  # of the residual: a wrong heading or speed makes it grow steadily
+_GROWING = 1.8  # times the first residual: the two are parting, which a jump would not do
 _WITNESS_TIME = 2 * SECOND
+_LEAP_TIME = SECOND // 5  # over a longer interval, a rate can change by more than one leap
+_CONFIRMED_LEAPS = 5.0
 
 
 class Remedy(enum.Enum):
@@ -36,6 +39,7 @@ class _Record(NamedTuple):
     rejected: int = 0  # in a row, each agreeing with the one before
     since: int = 0
     began_near: bool = False  # just outside the gate: the filter drifted, the readings did not jump
+    first_size: float = 0.0
     residual: tuple[float, ...] = ()
 
 
@@ -81,21 +85,26 @@ class Gate:
         """Note that a reading did not fit, and say what to do."""
         observation = outcome.measurement.observation
         limit = self.limit(source, observation)
+        size = math.hypot(*outcome.residual)
         record = track.memory.get((source, observation.kind), _NEW)
         if not (record.rejected and _agrees(record, outcome, limit)):
-            record = _Record(record.fused, 0, track.stamp, outcome.nis < _MARGINAL * limit)
+            record = _Record(record.fused, 0, track.stamp, outcome.nis < _MARGINAL * limit, size)
         record = record._replace(rejected=record.rejected + 1, residual=tuple(outcome.residual))
         track.remember(source, observation.kind, record)
 
-        heard, witness = track.heard.get(observation.kind, (0, source))
+        heard, witness = track.heard.get(observation.kind, (track.stamp, source))
         if witness != source and track.stamp - heard < _WITNESS_TIME:
             return Remedy.REJECT  # another sensor vouches for the filter
-        if math.hypot(*outcome.residual) < observation.leap:
+        leaps = max(1.0, min((track.stamp - heard) / _LEAP_TIME, _CONFIRMED_LEAPS))
+        if size < observation.leap * (leaps if record.rejected < _QUORUM else _CONFIRMED_LEAPS):
             return Remedy.STRETCH
         if record.rejected < _QUORUM:
             return Remedy.REJECT
-        if record.began_near and observation.wander is None:
-            return Remedy.STRETCH
+        if observation.wander is None:  # or the sensor may be the one that is drifting
+            if record.began_near:
+                return Remedy.STRETCH
+            if size > _GROWING * record.first_size:
+                return Remedy.RESTART
         waited = track.stamp - record.since >= self._settings.recovery_time * SECOND
         return Remedy.RESTART if waited or record.fused < _PROVEN else Remedy.REJECT
 

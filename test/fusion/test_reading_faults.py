@@ -255,3 +255,24 @@ def test_filter_says_when_its_covariance_is_not_believable():
     )
     assert honest.estimator.health()[0].values["covariance"] == "believable"
     assert boastful.estimator.health()[0].values["covariance"] == "too small"
+
+
+@pytest.mark.parametrize("speed", [1.0, 5.0, 30.0])
+def test_target_that_reverses_at_once_is_followed_within_a_second(speed):
+    def there_and_back(record):
+        x = speed * (10 - abs((record.stamp - START) / SECOND - 10))
+        return record._replace(pose=(x, 0, 0, 0, 0, 0, 1))
+
+    drive = scenario("point", duration=20).edited("/position", there_and_back)
+    result = run(drive, example("point", {"sensors.tracker.variance": 1e-4})).between(11)
+    times = np.array([(each.stamp - START) / SECOND for each in result.estimates])
+    assert_allclose(result.values("px")[:, 0], speed * (20 - times), atol=0.05)
+
+
+def test_simulated_robot_that_leaps_to_full_speed_loses_no_distance(drive):
+    def leaping(record):
+        speed = 3.0 * (record.stamp >= START + 2 * SECOND)
+        return record._replace(twist=(speed, 0, 0, 0, 0, 0))
+
+    result = run(drive.edited("/odom", leaping), example("diff_drive", without=["sensors.imu"]))
+    assert result.last.value("px") == pytest.approx(12, abs=0.4)
