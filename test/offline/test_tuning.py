@@ -220,6 +220,12 @@ def test_truth_needs_a_position(tuned, bag_of):
         tuned(example("voltmeter"), bag_of(simulation.voltmeter()), truth=["/truth"])
 
 
+def test_a_config_with_no_sensor_is_refused(tuned, bag_of):
+    text = "{model: {type: planar}, control: {type: twist, topic: /cmd_vel}}"
+    with pytest.raises(UserError, match="needs readings"):
+        tuned(text, bag_of(simulation.beacons(duration=1)))
+
+
 def test_the_config_is_never_overwritten(bag_of, tmp_path):
     (config := tmp_path / "in.yaml").write_text(tracker(9.0))
     with pytest.raises(UserError, match="overwrite an input"):

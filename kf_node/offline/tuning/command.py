@@ -32,6 +32,8 @@ def tune(
     """Fit the noise, write the config with the new values, and print what changed."""
     loaded = load(config, node)
     assembly = Assembly(loaded.settings)
+    if not assembly.sensors:
+        raise UserError(f"{config}: tuning needs readings to judge by. Add one of the `sensors`.")
     _check_truth(truth, len(bags), assembly)
     with ExitStack() as stack:
         opened = [stack.enter_context(open_bag(bag)) for bag in bags]

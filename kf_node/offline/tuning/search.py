@@ -20,7 +20,7 @@ from kf_node.offline.tuning.trial import Trial
 from kf_node.state import POSITION
 
 # Work is counted, never timed, so that every machine gives the same answer.
-MOST_WORK = 8e6  # in one run over the logs, which bounds memory too
+MOST_WORK = 5e6  # in one run over the logs, which bounds memory too
 _WORK_OF_ROUNDS = 4e6
 _MOST_ROUNDS = 4
 _SETTLED = 0.7  # a change of logarithm too small to alter what the gate does
