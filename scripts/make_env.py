@@ -94,7 +94,7 @@ class Environment:
         return REQUIREMENTS / ("minimal.txt" if self.flavour == "minimal" else "pins.txt")
 
     def pip_install(self, *arguments):
-        pip = [self.python, "-m", "pip", "install", "--no-compile", "--constraint", self.pins()]
+        pip = [self.python, "-m", "pip", "install", "--constraint", self.pins()]
         return self.run(*pip, *arguments)
 
     def install_requirements(self):
