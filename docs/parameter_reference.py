@@ -26,8 +26,8 @@ A config is an ordinary ROS 2 parameter file. It needs a `model` with a `type`, 
 - "By name" means a group of states, such as `x0: {px: 2.0, yaw: 1.57}`.
 - **Live** parameters can be set while the node runs. **Noise** parameters are live too, and
   `kf tune` considers them.
-- A file may hold up to 1 MB, 32 levels and 600,000 values once its aliases are expanded. A filter may
-  have up to 500 states.
+- A file may hold up to 1 MB, 32 levels and 600,000 values once its aliases are expanded.
+  A filter may have up to 500 states.
 - The node also takes [`config_file` and `config_node`](node.md#giving-it-a-config). `method` at the
   top level stands for `model.method`.
 """

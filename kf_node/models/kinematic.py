@@ -34,6 +34,8 @@ class Kinematic(Driven):
             for axis in (*POSITION, "yaw")
             if (survey.asked_for if axis == "yaw" else survey.fused).intersection(_CHAINS[axis])
         ]
+        if self.x0 and not (self.x0.names or self.axes or survey.asked_for):
+            tracked = tracked[: len(self.x0.numbers) // order] or tracked  # four numbers mean 2-D
         chains = [_CHAINS[axis][:order] for axis in POSE if axis in (tracked or POSITION)]
         self.states = tuple(chain[i] for i in range(order) for chain in chains if chain[i])
         super().attach(survey)

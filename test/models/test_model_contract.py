@@ -104,3 +104,9 @@ def test_inertial_model_falls_on_a_parabola_while_it_spins():
     assert_allclose(
         Rotation.from_rotvec(x[3:6]).as_matrix(), Rotation.from_rotvec([1, 2, 3]).as_matrix()
     )
+
+
+def test_length_of_x0_gives_the_axes_when_nothing_else_does():
+    model = build(MODELS["constant_velocity"], {"x0": [0, 0, 3, 6]})
+    model.attach(Survey(frozenset(STANDARD[:3])))
+    assert model.states == ("px", "py", "vx", "vy")
