@@ -29,6 +29,11 @@ class ParameterError(UserError):
             raise ParameterError(f"{prefix}.{error.key}".rstrip("."), error.problem) from None
 
 
+def state_suggestion(word: str, choices: Iterable[str]) -> str:
+    """As `suggestion`, knowing that x, y and z mean px, py and pz."""
+    return suggestion(f"p{word}" if len(word) == 1 else word, choices)
+
+
 def suggestion(word: str, choices: Iterable[str], cutoff: float = 0.5) -> str:
     """Return " Did you mean ...?" for the nearest choice, or nothing when none is near."""
     by_lower_case = {choice.lower(): choice for choice in choices}

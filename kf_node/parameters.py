@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from kf_node.arrays import Array
-from kf_node.errors import ParameterError, suggestion
+from kf_node.errors import ParameterError, state_suggestion, suggestion
 
 T = TypeVar("T")
 REQUIRED: Any = dataclasses.MISSING
@@ -147,7 +147,7 @@ def choose(word: str, choices: Names) -> str:
     for choice in sorted(choices, key=lambda choice: choice != word):
         if choice.lower() == word.lower():
             return choice
-    hint = suggestion(f"p{word}" if len(word) == 1 else word, choices)  # x, y, z mean px, py, pz
+    hint = state_suggestion(word, choices)
     raise ParameterError("", f"expected one of {', '.join(choices)}, got {word!r}.{hint}")
 
 

@@ -75,9 +75,8 @@ class _Six:
     def of(self, estimate: Estimate) -> tuple[Floats, Floats]:
         x = estimate.x
         covariance = kernels.project(self._selector, estimate.P) + self._filler
-        return tuple([x[i] if i >= 0 else 0.0 for i in self._places]), tuple(
-            covariance.ravel().tolist()
-        )
+        values = [x[i] if i >= 0 else 0.0 for i in self._places]
+        return tuple(values), tuple(covariance.ravel().tolist())
 
 
 class View:

@@ -92,10 +92,9 @@ class Gate:
         record = record._replace(rejected=record.rejected + 1, residual=tuple(outcome.residual))
         track.remember(source, observation.kind, record)
 
-        heard, witness = track.heard.get(observation.kind, (track.stamp, source))
-        if witness != source and track.stamp - heard < _WITNESS_TIME:
-            return Remedy.REJECT  # another sensor vouches for the filter
-        leaps = max(1.0, min((track.stamp - heard) / _LEAP_TIME, _CONFIRMED_LEAPS))
+        if _is_outvoted(track, source, observation):
+            return Remedy.REJECT
+        leaps = max(1.0, min(track.since(source, observation) / _LEAP_TIME, _CONFIRMED_LEAPS))
         if size < observation.leap * (leaps if record.rejected < _QUORUM else _CONFIRMED_LEAPS):
             return Remedy.STRETCH
         if record.rejected < _QUORUM:
@@ -107,6 +106,18 @@ class Gate:
                 return Remedy.RESTART
         waited = track.stamp - record.since >= self._settings.recovery_time * SECOND
         return Remedy.RESTART if waited or record.fused < _PROVEN else Remedy.REJECT
+
+
+def _is_outvoted(track: Track, source: str, observation: Observation) -> bool:
+    """Whether as many sensors of the same states vouch for the filter as contradict it."""
+    since = track.stamp - min(track.since(source, observation) or _WITNESS_TIME, _WITNESS_TIME)
+    votes = -1
+    for (other, kind), (stamp, pins) in track.heard.items():
+        overlaps = pins == observation.pins or not set(pins).isdisjoint(observation.pins)
+        if other != source and kind == observation.kind and overlaps:
+            rejected = track.memory.get((other, kind), _NEW).rejected
+            votes += -1 if rejected >= _QUORUM else not rejected and stamp >= since
+    return votes >= 0
 
 
 def _agrees(record: _Record, outcome: Outcome, limit: float) -> bool:

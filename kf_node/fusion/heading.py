@@ -12,10 +12,9 @@ import numpy as np
 
 from kf_node.arrays import Matrix
 from kf_node.fusion.assembly import Assembly
-from kf_node.fusion.correction import LOCATING
 from kf_node.fusion.prediction import Predictor
 from kf_node.fusion.track import Belief, Track
-from kf_node.sensors.observation import Observation
+from kf_node.sensors.observation import LOCATING, Observation
 from kf_node.state import POSITION, Layout
 
 _TRACKS = 6

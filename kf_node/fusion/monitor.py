@@ -95,7 +95,8 @@ class Monitor:
     def _has_halted(self, belief: Belief) -> bool:
         if not belief or self.assembly.model.is_linear:
             return False
-        return belief[0].moving_until == NEVER and not _MOTION.isdisjoint(belief[0].heard)
+        has_moved = any(kind in _MOTION for _, kind in belief[0].heard)
+        return has_moved and belief[0].moving_until == NEVER
 
     def awaits_fix(self, belief: Belief) -> bool:
         """Whether a position sensor has yet to say where the robot is."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from kf_node.arrays import Matrix, Rows, Vector
-from kf_node.sensors.observation import Measurement
+from kf_node.sensors.observation import Measurement, Observation
 from kf_node.state import Command
 
 NEVER = 2**70  # a stamp after all others
@@ -63,7 +63,7 @@ class Track:
     P: Matrix
     unknown: frozenset[int]  # states that wait for a reading to supply them
     drift: tuple[float, ...]  # the long-run variance of each error state
-    heard: dict[str, tuple[int, str]]  # kind of observation -> when it was last fused, and whose
+    heard: dict[tuple[str, str], tuple[int, list[int]]]  # (source, kind) -> last fused, and pins
     memory: dict[tuple[str, str], Any]  # (source, purpose) -> what that needs of the past
     command: Command | None = None
     command_until: int = NEVER
@@ -89,6 +89,11 @@ class Track:
             self.weight,
             self.trace,
         )
+
+    def since(self, source: str, observation: Observation) -> int:
+        """Return how long ago a source last had such a reading fused, or 0 if never."""
+        last = self.heard.get((source, observation.kind))
+        return self.stamp - last[0] if last else 0
 
     def obey(self, command: Command, until: int) -> None:
         """Put a command in force, and keep the robot moving for as long."""

@@ -151,8 +151,8 @@ class Auditor:
                 variance = (factor - 1) * min(P[offset, offset], P[position, position])
                 Q[position, position] = Q[offset, offset] = variance
                 Q[position, offset] = Q[offset, position] = -variance
-        if "orientation" not in track.heard:
-            for i in self._yaw:
+        for i in self._yaw:
+            if not any(i in pins for _, pins in track.heard.values()):  # there is no compass
                 Q[i, i] = max(0.0, min(P[i, i] * factor, _LOST_YAW_VARIANCE) - P[i, i])
         self._predictor.transform(track, track.x, np.eye(len(P)), Q)
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from kf_node.arrays import Matrix, Rows, Vector
-from kf_node.errors import ParameterError, suggestion
+from kf_node.errors import ParameterError, state_suggestion
 from kf_node.geometry import rotations
 from kf_node.models import Model
 from kf_node.parameters import Names, Numbers, group, parameter
@@ -104,11 +104,7 @@ class Sensor(Source):
         fused = tuple(n if n in usable else by_lower_case.get(n.lower(), n) for n in self.fuse)
         for name in fused:
             if name not in usable:
-                hint = (
-                    ""
-                    if name in self.informs
-                    else suggestion(f"p{name}"[-max(2, len(name)) :], usable)
-                )
+                hint = "" if name in self.informs else state_suggestion(name, usable)
                 expected = f"with this model it can fuse {', '.join(usable) or 'nothing'}"
                 raise ParameterError("fuse", f"cannot fuse {name!r}; {expected}.{hint}")
         if len(set(fused)) < len(fused) or not fused:

@@ -147,12 +147,10 @@ class Imu(Mounted):
         mount = self.mount_of(message.frame, stamp)
         if not (self._angles.is_fused or self._accelerometer.is_fused):
             return self._measure_gyro(message, mount)
-        found, _ = self._measure(
-            message, mount, stamp, None
-        )  # refuses a bad one before it is stored
-        if self.mode == "absolute" and not (
-            self._accelerometer.is_fused and any(mount.translation)
-        ):
+        # Done now even for a Sequel, so that a bad message is refused before it is stored.
+        found, _ = self._measure(message, mount, stamp, None)
+        swings = self._accelerometer.is_fused and any(mount.translation)
+        if self.mode == "absolute" and not swings:
             return found
         z = [value for measurement in found for value in measurement.z]
         return Sequel(z, functools.partial(self._measure, message, mount, stamp))

@@ -11,6 +11,8 @@ from kf_node.geometry.rotations import wrap
 from kf_node.kalman import kernels
 from kf_node.parameters import Names
 
+LOCATING = ("position", "range")  # the kinds of observation that tie the robot to the world
+
 
 class ErrorState(NamedTuple):
     """A state that a sensor adds to the filter: first-order Gauss-Markov, with zero mean."""

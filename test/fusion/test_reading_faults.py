@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kf_node.messages import encode
-from kf_node.offline.simulation import OUTAGE, OUTLIER_BURST, START, displaced
+from kf_node.offline.simulation import BEACONS, OUTAGE, OUTLIER_BURST, START, displaced
 from kf_node.state import SECOND
 from support.driving import assert_sound, example, replaced, run, scenario
 
@@ -276,3 +276,27 @@ def test_simulated_robot_that_leaps_to_full_speed_loses_no_distance(drive):
 
     result = run(drive.edited("/odom", leaping), example("diff_drive", without=["sensors.imu"]))
     assert result.last.value("px") == pytest.approx(12, abs=0.4)
+
+
+def test_height_sensor_does_not_vouch_against_horizontal_fixes():
+    drive = scenario("point", duration=20)
+    heights = [
+        each._replace(topic="/height") for each in drive.messages if each.topic == "/position"
+    ]
+    drive = drive.merged(drive.truth, drive.messages, heights)
+    drive = drive.edited(
+        "/position", lambda r: r._replace(pose=replaced(r.pose, _0=r.pose[0] + 500)), 8
+    )
+    height = {"type": "point", "topic": "/height", "fuse": ["pz"], "variance": 0.01}
+    result = run(drive, example("point", {"sensors.height": height})).between(15)
+    assert result.errors("px") == pytest.approx(500, abs=2)
+
+
+def test_two_beacons_outvote_the_one_that_still_fits():
+    drive = scenario("beacons", duration=25, speed=0)
+    start, a = drive.truth.at(START, "px", "py"), np.array(BEACONS["a"][:2])
+    carried = a - (start - a)  # as far from beacon a as before
+    for name in "bc":
+        gain = math.dist(carried, BEACONS[name][:2]) - math.dist(start, BEACONS[name][:2])
+        drive = drive.edited(f"/beacon/{name}", lambda r, g=gain: r._replace(range=r.range + g), 10)
+    assert_allclose(run(drive, example("beacons")).last.x[:2], carried, atol=0.5)

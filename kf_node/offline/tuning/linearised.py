@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from kf_node.arrays import Matrix
 from kf_node.fusion.assembly import Assembly
-from kf_node.fusion.correction import LOCATING
 from kf_node.fusion.filter import Filter
 from kf_node.fusion.track import FUSED, Corrected, Predicted
 from kf_node.kalman import kernels
@@ -24,6 +23,7 @@ from kf_node.offline.tracing import transition
 from kf_node.offline.tuning.knobs import MODEL, with_model_noise
 from kf_node.offline.tuning.logs import Log
 from kf_node.offline.tuning.trial import TRUTH, Trial, Unfused
+from kf_node.sensors.observation import LOCATING
 
 _MOST_ROWS = 6  # that share a step
 
