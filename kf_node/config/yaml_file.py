@@ -1,4 +1,4 @@
-"""Read YAML as people and their editors write it, and say what ROS's own parser would refuse."""
+"""Read YAML as people and their editors write it."""
 
 from __future__ import annotations
 
@@ -27,18 +27,12 @@ _HEXADECIMAL = re.compile(r"[-+]?0[xX][0-9a-fA-F]{1,16}")
 _REAL = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?\.inf|\.nan", re.IGNORECASE)
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
-_STANDARD_TAG = "tag:yaml.org,2002:"
-_ROS_BOOLEAN = re.compile(
-    "[yYnN]|[yY]es|YES|[nN]o|NO|[oO](n|ff)|ON|OFF|[tT]rue|TRUE|[fF]alse|FALSE"
-)
-_ROS_NODE_NAME = re.compile(r"/?(([A-Za-z_]\w*|\*\*?)/)*([A-Za-z_]\w*|\*\*?)", re.ASCII)
-
-_Objection = tuple[Any, str]  # The parser's event, and what ROS makes of it.
+STANDARD_TAG = "tag:yaml.org,2002:"
 
 
 def read_text(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> str:
     """Return a text file with plain newlines. Bytes that are not Unicode become U+FFFD."""
-    data = _read_bytes(path, max_bytes)
+    data = read_bytes(path, max_bytes)
     text = data.decode(_encoding_of(data), errors="replace").replace("\ufeff", "")
     text = text.rstrip("\x00\x1a")  # Padding from a crash, or DOS's end-of-file mark.
     if _CONTROL_CHARACTER.search(text):
@@ -51,24 +45,8 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
     return _Document(path).read()
 
 
-def ros_objections(path: str | os.PathLike[str]) -> list[str]:
-    """List what `--params-file` would refuse, or read differently, in a file that we accept."""
-    read_yaml(path)
-    objections = []
-    data = _read_bytes(path, MAX_BYTES)
-    try:
-        yaml.reader.Reader(data).prefix(len(data))
-    except yaml.YAMLError:
-        objections.append("ROS refuses some of the file's bytes. Save it as plain UTF-8.")
-    events = _events(read_text(path))
-    for event in events:
-        if isinstance(event, yaml.DocumentStartEvent):
-            found = _objections(next(events), events, keys=())
-            objections += (f"line {at.start_mark.line + 1}: {text}" for at, text in found)
-    return list(dict.fromkeys(objections))
-
-
-def _read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
+def read_bytes(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> bytes:
+    """Return a file's bytes, or raise UserError."""
     try:
         with Path(path).open("rb") as file:
             data = file.read(max_bytes + 1)
@@ -95,7 +73,7 @@ def _encoding_of(data: bytes) -> str:
     return "utf-8"
 
 
-def _bare_value(text: str) -> bool | int | float | str | None:
+def bare_value(text: str) -> bool | int | float | str | None:
     """Type an unquoted value, with none of YAML 1.1's octals, times or yes and no."""
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
@@ -110,14 +88,16 @@ def _bare_value(text: str) -> bool | int | float | str | None:
     return text
 
 
-def _events(text: str) -> Iterator[Any]:
+def events_of(text: str) -> Iterator[Any]:
+    """Return the YAML parser's events for a text."""
     # YAML bans or breaks lines at these characters, even in a comment, where they do no harm.
     printable = _NOT_YAML.sub(_UNDECODED, text.replace("\x0c", "").replace("\xa0", " "))
     events: Iterator[Any] = yaml.parse(printable, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
     return events
 
 
-def _children(events: Iterator[Any]) -> Iterator[Any]:
+def children(events: Iterator[Any]) -> Iterator[Any]:
+    """Yield the first event of each item of an open collection. The caller reads the rest."""
     while not isinstance(event := next(events), yaml.CollectionEndEvent):
         yield event
 
@@ -128,7 +108,7 @@ class _Document:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = path
         self._text = read_text(path)
-        self._events = _events(self._text)
+        self._events = events_of(self._text)
         self._anchors: dict[str, Any] = {}
         self._values = 0
 
@@ -157,18 +137,18 @@ class _Document:
         if isinstance(event, yaml.AliasEvent):
             return self._copy(self._anchored(event), event, depth)
         self._count(event, depth)
-        if event.tag and not re.fullmatch(f"!|{_STANDARD_TAG}[a-z]+", event.tag):
-            tag = event.tag.replace(_STANDARD_TAG, "!!")
+        if event.tag and not re.fullmatch(f"!|{STANDARD_TAG}[a-z]+", event.tag):
+            tag = event.tag.replace(STANDARD_TAG, "!!")
             raise self._error(event, f"the tag {tag} is not supported. Write the value itself.")
         value: Any
         if isinstance(event, yaml.MappingStartEvent):
             value = self._mapping(depth + 1)
         elif isinstance(event, yaml.SequenceStartEvent):
-            value = [self._value(item, depth + 1) for item in _children(self._events)]
-        elif event.tag == f"{_STANDARD_TAG}str" or (event.style and not event.tag):
+            value = [self._value(item, depth + 1) for item in children(self._events)]
+        elif event.tag == f"{STANDARD_TAG}str" or (event.style and not event.tag):
             value = self._text_of(event)
         else:
-            value = _bare_value(self._text_of(event))
+            value = bare_value(self._text_of(event))
         if event.anchor:
             self._anchors[event.anchor] = value
         return value
@@ -176,7 +156,7 @@ class _Document:
     def _mapping(self, depth: int) -> dict[str, Any]:
         own: dict[str, Any] = {}
         inherited: dict[str, Any] = {}
-        for event in _children(self._events):
+        for event in children(self._events):
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._error(event, "a key must be plain text. Is a template left unfilled?")
             key, value = self._text_of(event), self._value(next(self._events), depth)
@@ -240,74 +220,3 @@ class _Document:
             context = f" {error.context} from line {error.context_mark.line + 1}"
         mend = "Check the indentation, colons, brackets and quotes."
         return UserError(f"{where}: {error.problem}{context}. {mend}")
-
-
-def _objections(event: Any, events: Iterator[Any], keys: tuple[str, ...]) -> Iterator[_Objection]:
-    """Walk the value that begins at `event`, as rcl_yaml_param_parser would."""
-    if isinstance(event, yaml.AliasEvent):
-        yield event, f"ROS refuses the alias *{event.anchor}. Write the value out."
-    elif isinstance(event, yaml.MappingStartEvent):
-        for key in _children(events):
-            yield from _key_objections(key, keys)
-            yield from _objections(next(events), events, (*keys, key.value))
-    elif "ros__parameters" not in keys[:-1]:
-        yield event, "ROS refuses a value that is not under `node_name:` and `ros__parameters:`."
-        if isinstance(event, yaml.SequenceStartEvent):
-            yield from _list_objections(event, events, keys)
-    elif isinstance(event, yaml.SequenceStartEvent):
-        yield from _list_objections(event, events, keys)
-    elif problem := _scalar_objection(event):
-        yield event, f"{keys[-1]}: {problem}"
-
-
-def _key_objections(key: Any, keys: tuple[str, ...]) -> Iterator[_Objection]:
-    if key.value == "<<":
-        yield key, "ROS does not merge with `<<`. Write the keys out."
-    elif not key.value or not ("ros__parameters" in keys or _ROS_NODE_NAME.fullmatch(key.value)):
-        yield key, f"ROS refuses the name {key.value!r}. Use letters, digits and underscores."
-
-
-def _list_objections(
-    start: Any, events: Iterator[Any], keys: tuple[str, ...]
-) -> Iterator[_Objection]:
-    types, name = set(), keys[-1]
-    for item in _children(events):
-        types.add(_ros_type(item) if isinstance(item, yaml.ScalarEvent) else type(item))
-        yield from _objections(item, events, keys)
-    if not types:
-        yield start, f"{name}: ROS reads an empty list as no value. Leave the key out."
-    elif types & {yaml.SequenceStartEvent, yaml.MappingStartEvent}:
-        yield start, f'{name}: ROS takes no nested lists. Write a matrix as "1 0.1; 0 1".'
-    elif len(types - {yaml.AliasEvent}) > 1:
-        mend = "Write 1 as 1.0." if types == {int, float} else "Quote the items that are text."
-        yield start, f"{name}: ROS refuses a list of mixed types. {mend}"
-
-
-def _is_text_to_ros(event: Any) -> bool:
-    return event.style in ("'", '"') or event.tag == f"{_STANDARD_TAG}str"
-
-
-def _ros_type(event: Any) -> type:
-    if _is_text_to_ros(event):
-        return str
-    if _ROS_BOOLEAN.fullmatch(event.value):
-        return bool
-    ours = type(_bare_value(event.value))
-    return ours if ours in (int, float) else str
-
-
-def _scalar_objection(event: Any) -> str | None:
-    text = event.value
-    if _is_text_to_ros(event):
-        return None
-    if not text:
-        return "ROS refuses a key with no value. Give one, or leave the key out."
-    if _bare_value(text) is None:
-        return f"ROS reads {text} as text. Leave the key out."
-    if text.lower() in ("y", "n"):
-        return f'ROS reads a bare {text} as true or false. Write "{text}" if it is a name.'
-    if isinstance(_bare_value(text), bool) and _ros_type(event) is str:
-        return f"ROS reads {text} as text. Write {text.lower()}."
-    if re.fullmatch("[-+]?0[0-9]+", text):
-        return f"ROS reads a number with a leading zero, like {text}, as octal. Drop the zero."
-    return None

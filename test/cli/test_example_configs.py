@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kf_node import filter_series
-from kf_node.config.yaml_file import ros_objections
+from kf_node.config.ros_objections import ros_objections
 from kf_node.examples import examples_folder
 from kf_node.geometry.geodesy import TangentPlane
 from kf_node.offline.simulation import BEACONS, DATUM, SCENARIOS, START

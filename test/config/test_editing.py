@@ -6,7 +6,7 @@ import pytest
 
 from kf_node.config.editing import write_changed
 from kf_node.config.loading import load
-from kf_node.config.yaml_file import ros_objections
+from kf_node.config.ros_objections import ros_objections
 
 BLOCK = """\
 # Größe ±1 m

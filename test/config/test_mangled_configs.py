@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from kf_node.config.building import build_settings, flattened, parameters_of
 from kf_node.config.loading import load
 from kf_node.config.robot_localization import imported_text, keys
-from kf_node.config.yaml_file import ros_objections
+from kf_node.config.ros_objections import ros_objections
 from kf_node.errors import UserError
 from kf_node.models import MODELS
 from kf_node.sensors import SENSORS

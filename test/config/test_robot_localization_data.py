@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 from kf_node.config.loading import load, load_settings
 from kf_node.config.robot_localization import imported_text
-from kf_node.config.yaml_file import read_yaml, ros_objections
+from kf_node.config.ros_objections import ros_objections
+from kf_node.config.yaml_file import read_yaml
 from kf_node.geometry import rotations
 from kf_node.messages import Transform, encode
 from kf_node.offline.bags import BagWriter, open_bag

@@ -5,7 +5,8 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kf_node.config.yaml_file import MAX_BYTES, read_yaml, ros_objections
+from kf_node.config.ros_objections import ros_objections
+from kf_node.config.yaml_file import MAX_BYTES, read_yaml
 from kf_node.errors import UserError
 
 HEAD = "/**:\n  ros__parameters:\n"

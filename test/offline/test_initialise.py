@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from kf_node.config.loading import load_settings
-from kf_node.config.yaml_file import ros_objections
+from kf_node.config.ros_objections import ros_objections
 from kf_node.errors import UserError
 from kf_node.geometry import rotations
 from kf_node.messages import Motion, Transform, encode
