@@ -46,7 +46,8 @@ class Site:
             self.needs_moving_frames = True
         if mount is None:
             unknown = {frame, self.base_frame} - self.frames.names
-            hint = suggestion(unknown.pop(), self.frames.names) if len(unknown) == 1 else ""
+            others = self.frames.names - {frame, self.base_frame}
+            hint = suggestion(unknown.pop(), others) if len(unknown) == 1 else ""
             raise MissingTransform(
                 f"no transform from {self.base_frame} to {frame}. Publish it on /tf_static, set "
                 f"this sensor's `mount: [x, y, z, roll, pitch, yaw]`, or set `base_frame`.{hint}"
