@@ -75,8 +75,9 @@ class Assembly:
     def _attach_model(self) -> None:
         model, control = self.model, self.control
         if control and control.type not in model.controls:
-            takes = " or ".join(model.controls) or "no control"
-            raise ParameterError("control.type", f"this model takes {takes}, not {control.type}.")
+            takes = " or ".join(model.controls)
+            mend = f"{takes}, not {control.type}" if takes else "no control. Remove `control`"
+            raise ParameterError("control.type", f"this model takes {mend}.")
         informed = {}
         for key, sensor in self.sensors.items():
             with ParameterError.under(key):
