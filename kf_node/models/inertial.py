@@ -21,6 +21,8 @@ from kf_node.state import Command, Survey
 # An impact is over faster than an IMU samples, and may clip it, so much of it goes unmeasured.
 _SHOCK = 2.5 * state.GRAVITY
 _SHOCK_TIME = 0.02  # s
+_SCALE = len(state.STANDARD)
+_SCALE_DRIFT = 1e-7
 
 
 @dataclass(kw_only=True)
@@ -29,6 +31,8 @@ class Inertial(Model):
 
     Both are states that the IMU measures, not inputs. So several IMUs, late samples and
     drop-outs need no special handling, and the IMU owns its biases like any other sensor.
+
+    Where a sensor gives the speed, its scale sits in the motion, for the reason given in Vehicle.
     """
 
     states = state.STANDARD
@@ -46,16 +50,33 @@ class Inertial(Model):
     )
     turn_noise: float = parameter(2.0, "Noise density of turn rate, (rad/s)^2/s.", noise=True)
     jerk_noise: float = parameter(50.0, "Noise density of acceleration, (m/s^2)^2/s.", noise=True)
+    speed_scale_variance: float = parameter(
+        0.05**2, "How far off the scale of measured speed may be.", at_least=0
+    )
+
+    @property
+    def motion_states(self) -> Names:
+        """Leave out the scale."""
+        return state.STANDARD
 
     def attach(self, survey: Survey) -> None:
         """Check that there is an IMU."""
+        self._has_scale = bool(self.speed_scale_variance and survey.fused & {*state.VELOCITY})
+        self.states = state.STANDARD + ("speed_scale",) * self._has_scale
         super().attach(survey)
         if not survey.fused.issuperset(state.TURN + state.ACCELERATION):
             mend = "Add a sensor of type imu, or use the spatial model."
             raise ParameterError("type", f"inertial needs wx, wy, wz, ax, ay and az. {mend}")
         noises = (0.0, self.attitude_noise, self.velocity_noise, self.turn_noise, self.jerk_noise)
         self._density = [noise for noise in noises for _ in range(3)]
+        self._density += [_SCALE_DRIFT] * self._has_scale
         self._up = np.array((0.0, 0.0, self.gravity))
+
+    def first_guess(self, name: str) -> tuple[float, float]:
+        """Add the scale of speed."""
+        if name == "speed_scale":
+            return 1.0, self.speed_scale_variance
+        return super().first_guess(name)
 
     def start(self) -> tuple[list[float], Matrix, Names]:
         """Turn the starting acceleration into a specific force."""
@@ -86,8 +107,14 @@ class Inertial(Model):
         F[VELOCITY, TURN] = to_body @ (push_by_turn + skew(new_velocity) @ end_by_turn)
         F[VELOCITY, ACCELERATION] = to_body @ turn.middle * dt
 
+        travel -= fall * (dt / 2)
+        if self._has_scale:
+            F[POSITION, ATTITUDE.start :] *= x[_SCALE]
+            F[POSITION, _SCALE] = travel
+            travel *= x[_SCALE]
+
         moved = list(x)
-        moved[POSITION] = (x[POSITION] + travel - fall * (dt / 2)).tolist()
+        moved[POSITION] = (x[POSITION] + travel).tolist()
         moved[ATTITUDE] = turn.attitude
         moved[VELOCITY] = (to_body @ new_velocity).tolist()
         density = self._density
@@ -105,10 +132,14 @@ class Inertial(Model):
         return halted
 
     def published(self, x: list[float]) -> tuple[list[float], Rows]:
-        """Take gravity out of the acceleration."""
+        """Take gravity out of the acceleration, and apply the learnt scale to the velocity."""
         shown, J = list(x), np.eye(len(x))
         shown[ACCELERATION] = (x[ACCELERATION] - self._support(x)).tolist()
         J[ACCELERATION, ATTITUDE] = rotations.matrix(self.layout.orientation(x)).T @ skew(-self._up)
+        if self._has_scale:
+            shown[VELOCITY] = [x[_SCALE] * v for v in x[VELOCITY]]
+            J[VELOCITY, VELOCITY] *= x[_SCALE]
+            J[VELOCITY, _SCALE] = x[VELOCITY]
         return shown, J
 
     def _support(self, x: list[float]) -> Matrix:

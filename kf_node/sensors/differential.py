@@ -70,7 +70,7 @@ def twist_since(
     if part := _fused(ORIENTATION, np.divide(turn, dt), np.eye(3), variances, sensor):
         found.append(Measurement(movement.turn_rate(model, layout, part[0]), *part[1:]))
     if part := _fused(POSITION, travel / dt, to_body, variances, sensor):
-        observation = movement.velocity(model, layout, part[0], mount.translation, False, None)
+        observation = movement.velocity(model, layout, part[0], mount.translation, False)
         found.append(Measurement(observation, *part[1:]))
     return found, latest._replace(growth=growth)
 

@@ -42,11 +42,6 @@ class _Miscalibrated(Observation):
         return residual, H
 
 
-def _miscalibrated(plain: LinearObservation, scale: int | None, extra: Terms = ()) -> Observation:
-    scaled = [(row, scale, state) for row, state in enumerate(plain.pins) if scale is not None]
-    return _Miscalibrated(plain, [*scaled, *extra]) if scaled or extra else plain
-
-
 class _TurnedVelocity(Observation):
     """A velocity given in the body frame where the state's is in the world's, or the reverse."""
 
@@ -68,7 +63,7 @@ class _TurnedVelocity(Observation):
 
 
 def velocity(
-    model: Model, layout: Layout, names: Names, lever: Triple, in_world: bool, scale: int | None
+    model: Model, layout: Layout, names: Names, lever: Triple, in_world: bool
 ) -> Observation:
     """Observe the velocity of a point at `lever`, along the base's axes or the world's."""
     swing = -skew(lever) @ layout.selector(TURN)
@@ -77,8 +72,7 @@ def velocity(
         observation = _TurnedVelocity(layout, names, swing, in_world)
     else:
         H = layout.selector(names) + swing[[VELOCITY.index(name) for name in names]]
-        plain = LinearObservation("velocity", names, layout.indices(names), H)
-        observation = _miscalibrated(plain, scale)
+        observation = LinearObservation("velocity", names, layout.indices(names), H)
     observation.leap = _VELOCITY_LEAP
     return observation
 
@@ -98,10 +92,10 @@ def turn_rate(
     """
     H = layout.selector(names) + bias
     plain = LinearObservation("turn rate", names, layout.indices(names), H)
-    veers = (
-        [] if veer is None or "wz" not in names else [(names.index("wz"), veer, layout.index["vx"])]
-    )
-    observation = _miscalibrated(plain, scale, veers)
+    terms = [(row, scale, state) for row, state in enumerate(plain.pins) if scale is not None]
+    if veer is not None and "wz" in names:
+        terms.append((names.index("wz"), veer, layout.index["vx"]))
+    observation = _Miscalibrated(plain, terms) if terms else plain
     observation.leap = _INERTIAL_TURN_LEAP if model.is_inertial else _TURN_LEAP
     return observation
 

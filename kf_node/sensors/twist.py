@@ -31,7 +31,9 @@ class Twist(Mounted):
     informs = TWIST
 
     scale_variance: float = parameter(
-        0.1**2, "How far its scale may be from what an IMU shows. 0: do not learn it.", at_least=0
+        0.1**2,
+        "How far its turn rate's scale may be from a gyro's. 0: do not learn it.",
+        at_least=0,
     )
 
     def default_fuse(self, model: Model) -> Names:
@@ -39,12 +41,10 @@ class Twist(Mounted):
         return VELOCITY if model.is_inertial else (*VELOCITY, "wz")
 
     def error_states(self) -> list[ErrorState]:
-        """Learn a scale only against an IMU. The model learns the scale against the world."""
+        """Learn errors of turning against a gyro. The model learns scales against the world."""
         if not self.scale_variance:
             return []
         states = []
-        if self.model.is_inertial and {*VELOCITY} & {*self.fused}:
-            states.append(ErrorState("speed_scale_error", self.scale_variance, _SCALE_TIME))
         if self.model.survey.has_gyro and {*TURN} & {*self.fused}:
             states.append(ErrorState("turn_scale_error", self.scale_variance, _SCALE_TIME))
         if self.model.survey.has_gyro and {"vx", "wz"} <= {*self.fused} & {*self.model.states}:
@@ -63,11 +63,10 @@ class Twist(Mounted):
         return movement.turn_rate(self.model, self.layout, names, scale=scale, veer=veer)
 
     def _observe_velocity(self, names: Names, mount: Pose) -> Observation:
-        scale = self.error_index("speed_scale_error")
-        return movement.velocity(self.model, self.layout, names, mount.translation, False, scale)
+        return movement.velocity(self.model, self.layout, names, mount.translation, False)
 
     def _observe_in_world(self, names: Names, mount: Pose) -> Observation:
-        return movement.velocity(self.model, self.layout, names, mount.translation, True, None)
+        return movement.velocity(self.model, self.layout, names, mount.translation, True)
 
     def read(self, message: Motion, stamp: int) -> list[Measurement] | Sequel:
         """Return the twist."""

@@ -17,6 +17,7 @@ CASES = [
     ("linear", OSCILLATOR, "vector"),
     ("linear", {"states": ["a", "b"], "dt": 0.04, "F": "1 0.1; 0 0.9", "Q": 1}, None),
     ("inertial", {}, None),
+    ("inertial", {"speed_scale_variance": 0.0}, None),
     *(
         (name, options, control)
         for name in ("constant_velocity", "constant_acceleration", "planar", "spatial")
@@ -96,7 +97,7 @@ def test_limited_response_to_a_command_solves_its_equation(command):
 
 
 def test_inertial_model_falls_on_a_parabola_while_it_spins():
-    model = attached("inertial")
+    model = attached("inertial", {"speed_scale_variance": 0.0})
     x = [0, 0, 0, 0, 0, 0, 3, 0, 4, 1, 2, 3, 0, 0, 0]
     for _ in range(100):
         x, _, _ = model.step(x, 0.01, None)
