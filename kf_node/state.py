@@ -44,6 +44,11 @@ class Survey:
         """Whether anything ties the robot's horizontal position to the world."""
         return not self.fused.isdisjoint(("px", "py"))
 
+    @property
+    def reckons(self) -> bool:
+        """Whether anything but fixes tells how far the robot moves."""
+        return bool(self.control) or not self.fused.isdisjoint(VELOCITY + ACCELERATION)
+
 
 class Layout:
     """Which state is where.

@@ -30,7 +30,7 @@ class Corrector:
         model, layout = assembly.model, assembly.layout
         self._layout, self._predictor, self._records = layout, predictor, record
         self._gate, self._restarter = Gate(assembly), Restarter(assembly, predictor)
-        self._auditor = Auditor(layout, predictor)
+        self._auditor = Auditor(layout, predictor, reckons=model.survey.reckons)
         self._is_unscented = model.method == "unscented"
         self._coast = round(assembly.settings.coast_time * SECOND)
         self._moving = {*LOCATING, "velocity"} | ({"acceleration"} if model.is_inertial else set())

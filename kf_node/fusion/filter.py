@@ -122,6 +122,8 @@ class Filter:
             if outcome.verdict == RECOVERED:
                 tracks, _ = self._fuse(tracks[:1], source, measurement)
             outcomes.append(outcome)
+        if self._search.may_turn_round and len(tracks) == 1:
+            self._search.face_forwards(tracks[0])
         return self._search.weed(tracks) if len(tracks) > 1 else tracks, outcomes
 
     def _fuse(

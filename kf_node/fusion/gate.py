@@ -52,6 +52,7 @@ class Gate:
     def __init__(self, assembly: Assembly) -> None:
         self._settings = assembly.settings.gate
         self._sensors = assembly.sensors
+        self._reckons = assembly.model.survey.reckons
         self._limits: dict[tuple[str, str, int], float] = {}
 
     def limit(self, source: str, observation: Observation) -> float:
@@ -99,7 +100,7 @@ class Gate:
             return Remedy.STRETCH
         if record.rejected < _QUORUM:
             return Remedy.REJECT
-        if observation.wander is None:  # or the sensor may be the one that is drifting
+        if not (observation.wander and self._reckons):  # or the sensor may be the one that drifts
             if record.began_near:
                 return Remedy.STRETCH
             if size > _GROWING * record.first_size:

@@ -14,14 +14,17 @@ from kf_node.arrays import Matrix
 from kf_node.fusion.assembly import Assembly
 from kf_node.fusion.prediction import Predictor
 from kf_node.fusion.track import Belief, Track
+from kf_node.geometry.rotations import wrap
+from kf_node.models.planar import Planar
 from kf_node.sensors.observation import LOCATING, Observation
-from kf_node.state import POSITION, Layout
+from kf_node.state import ACCELERATION, POSITION, VELOCITY, Layout
 
 _TRACKS = 6
 _SPACING = math.tau / _TRACKS
 _VARIANCE = (_SPACING / 2) ** 2
 _HOPELESS = 12.0  # log-likelihood behind the leader
 _LEAD = 1.0  # that a rival needs to take over, so that the output does not flit between equals
+_FASTEST_REVERSE = 2.0  # m/s
 _PRIOR_OF_OLD_HEADING = 3.0  # fixes that jump are more often wrong than the robot is carried off
 
 
@@ -35,6 +38,9 @@ class HeadingSearch:
         # With nothing to give the speed a sign, reversing while facing backwards fits as well.
         signed = model.is_inertial or model.survey.control or "vx" in model.survey.fused
         self._unsigned_speed = [] if signed else self._layout.indices(["vx"])
+        # Nor can anything then tell the two apart later, unless a heading is measured or given.
+        is_free = "yaw" in assembly.start[2] and "yaw" not in model.survey.fused
+        self.may_turn_round = not signed and is_free and isinstance(model, Planar)
 
     def is_due(self, belief: Belief, observation: Observation) -> bool:
         """Whether this is the first fix since the heading became unknown."""
@@ -76,6 +82,15 @@ class HeadingSearch:
         if len(kept) == 1:
             kept[0].unknown -= {self._yaw}
         return kept
+
+    def face_forwards(self, track: Track) -> None:
+        """Turn round a track that drives fast backwards, as one may after a long stop."""
+        if track.x[self._unsigned_speed[0]] < -_FASTEST_REVERSE and self._is_reversing(track):
+            signs = np.ones(len(track.x))
+            signs[self._layout.indices(VELOCITY + ACCELERATION)] = -1.0
+            x = (signs * track.x).tolist()
+            x[self._yaw] = wrap(x[self._yaw] + math.pi)
+            self._predictor.transform(track, x, np.diag(signs), np.zeros_like(track.P))
 
     def _is_reversing(self, track: Track) -> bool:
         return any(track.x[i] < -3 * math.sqrt(track.P[i, i]) for i in self._unsigned_speed)

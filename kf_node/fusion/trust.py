@@ -6,6 +6,8 @@ Three things show that a receiver errs more than it says:
   larger than claimed, and always was, so what was learnt from it is doubted too.
 - A large estimated offset. That is a passing episode, such as multipath by a building, which the
   robot should ride out on its other sensors.
+
+The last two need dead reckoning as a witness. Without it, they show a model that lags the robot.
 """
 
 from __future__ import annotations
@@ -62,8 +64,8 @@ def overclaim(track: Track, source: str) -> float:
 class Auditor:
     """Keeps each wandering sensor's Trust, and its offset states, up to date in a track."""
 
-    def __init__(self, layout: Layout, predictor: Predictor) -> None:
-        self._predictor = predictor
+    def __init__(self, layout: Layout, predictor: Predictor, *, reckons: bool) -> None:
+        self._predictor, self._reckons = predictor, reckons
         self._yaw = layout.indices(["yaw"])
 
     def white_noise(self, track: Track, source: str, wander: Wander, claimed: Matrix) -> Matrix:
@@ -86,7 +88,8 @@ class Auditor:
         }
         self._resize_offsets(track, wanted, None if jumped else dt)
         episode = trust.episode
-        if wander.adapts and wanted and not track.unknown:  # else the heading may be to blame
+        # While it is unknown, the heading may be to blame.
+        if wander.adapts and wanted and self._reckons and not track.unknown:
             seen = sum([track.x[i] ** 2 for i in wanted]) * trust.offset / sum(wanted.values())
             episode = _relaxed(episode, min(seen, _LARGEST_FACTOR), min(dt, 2.0) / _EPISODE_TIME)
         track.remember(
@@ -129,6 +132,10 @@ class Auditor:
         scale = math.sqrt(nis) / (math.hypot(*outcome.residual) or 1.0)
         direction = tuple([scale * value for value in outcome.residual])
         correlation = sum([a * b for a, b in zip(direction, trust.direction, strict=False)])
+        if not self._reckons:
+            if correlation > 0:
+                white = min(white, trust.white)
+            correlation = 0.0
         evidence = max(-2.0, min(correlation, 2.0)) - _CHANCE_CORRELATION
         persistence = trust.persistence * math.exp(_PERSISTENCE_GAIN * evidence)
         persistence = max(1.0, min(persistence, _LARGEST_FACTOR * white)) if wander.share else 1.0

@@ -9,7 +9,8 @@ from kf_node.config.building import build_settings
 from kf_node.fusion.estimator import Estimator
 from kf_node.fusion.filter import Filter
 from kf_node.geometry import rotations
-from kf_node.offline.simulation import displaced
+from kf_node.offline.simulation import Scenario, displaced
+from kf_node.offline.simulation.scenario import to_stamps
 from kf_node.sensors.observation import Measurement
 from kf_node.sensors.placement import Orientation
 from support.driving import example, feed, run, scenario
@@ -114,6 +115,34 @@ def test_fixes_alone_give_a_robot_that_drives_forwards():
         result.between(10).rmse()
         < run(scenario("point", duration=20), example("point")).rmse() * 1.2
     )
+
+
+@pytest.mark.parametrize("model", ["planar", "constant_velocity"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_receiver_alone_is_not_blamed_when_a_car_speeds_away(model, seed):
+    random, times = np.random.default_rng(seed), np.arange(0, 40, 0.2)
+    east = np.cumsum(np.clip(3 * (times - 10), 0, 30)) * 0.2
+    fix = next(m for m in scenario("outdoor", duration=1).messages if m.topic == "/gps")
+    claim = {"frame": "base_link", "covariance": tuple(np.eye(3).ravel())}
+    messages = []
+    for stamp, place in zip(to_stamps(times), east, strict=True):
+        record = displaced(fix.record, *random.normal((place, 0), 1))._replace(stamp=stamp, **claim)
+        messages.append(fix._replace(receipt=stamp, record=record))
+    parameters = {"model.type": model, "sensors.gps.type": "gnss", "sensors.gps.topic": "/gps"}
+    last = run(Scenario.merged(None, messages), parameters).last
+    assert last.value("px") == pytest.approx(east[-1], abs=6)
+    assert last.value("vx") == pytest.approx(30, abs=2)
+
+
+def test_inertial_model_learns_the_wheels_scale_from_fixes_and_not_from_their_noise():
+    drive = scenario("outdoor", duration=40, faults=False, wheel_scale=1.08, imu_rate=50)
+    changes = {"model.type": "inertial", "model.x0.yaw": float(drive.truth["yaw"][0])}
+    plain = ["sensors.imu.fuse", "sensors.wheels.fuse"]
+    located = run(drive, example("outdoor", changes, plain))
+    assert located.last.value("speed_scale") == pytest.approx(1 / 1.08, abs=0.03)
+    reckoned = run(drive, example("outdoor", changes, [*plain, "sensors.gps"])).between(10)
+    speeds = reckoned.values("vx")
+    assert speeds.mean() / (speeds - reckoned.errors("vx")).mean() == pytest.approx(1.08, abs=0.01)
 
 
 def test_wheel_scale_and_gyro_bias_are_learnt():
