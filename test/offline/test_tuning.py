@@ -37,14 +37,15 @@ PLANAR = """\
 """
 
 
-def wandering_robot(seconds=300, dt=0.01):
+def wandering_robot(seconds=300, dt=0.01, idle=0):
     """Draw a run from the planar model's own equations, in steps far finer than the readings."""
     random, count = np.random.default_rng(0), round(seconds / dt)
 
     def walk(density):
-        return np.cumsum(random.normal(0, np.sqrt(density * dt), count))
+        return np.cumsum(random.normal(0, np.sqrt(density * dt), count) * moving)
 
-    speed, turn = 1 + walk(0.05), walk(0.02)
+    moving = dt * np.arange(count) >= idle
+    speed, turn = moving + walk(0.05), walk(0.02)
     yaw = np.cumsum(turn) * dt
     x, y = (np.cumsum(speed * f(yaw)) * dt + walk(0.005 * abs(speed)) for f in (np.cos, np.sin))
     stamps, zero = to_stamps(dt * np.arange(count))[::20], np.zeros(count)
@@ -202,6 +203,14 @@ def test_only_the_start_of_a_long_bag_is_used_and_it_says_so(tuned, bag_of, monk
     monkeypatch.setattr(command, "MOST_WORK", 64 * 101)
     tuned(tracker(0.09), bag_of(simulation.point()))
     assert "only the first 10" in capsys.readouterr().err
+
+
+def test_a_long_bags_opening_standstill_is_passed_over(tuned, bag_of, monkeypatch, capsys):
+    monkeypatch.setattr(command, "MOST_WORK", 64 * 800)  # 80 s
+    found = load(tuned(PLANAR, bag_of(wandering_robot(300, idle=100)))).parameters
+    assert "after a standstill of" in capsys.readouterr().err
+    process = [found["model.acceleration_noise"], found["model.turn_noise"]]
+    assert_allclose(process, [0.05, 0.02], rtol=0.5)
 
 
 def test_a_handful_of_readings_changes_nothing(tuned, bag_of):

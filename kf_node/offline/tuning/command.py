@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import sys
 from contextlib import ExitStack
@@ -20,10 +21,13 @@ from kf_node.offline.playback import Playback
 from kf_node.offline.progress import progress_bar
 from kf_node.offline.truth import load_truth
 from kf_node.offline.tuning.knobs import changes
-from kf_node.offline.tuning.logs import Log, read_logs
+from kf_node.offline.tuning.logs import Log, departure, read_logs
 from kf_node.offline.tuning.search import MOST_WORK, Tuned, search, work_per_reading
 from kf_node.offline.tuning.summary import summary
-from kf_node.state import POSITION
+from kf_node.state import POSITION, SECOND
+
+_LEAD_IN = 5 * SECOND  # kept of a standstill
+_MOST_IDLE = 0.25  # the share of the data that a standstill may take
 
 
 def tune(
@@ -63,15 +67,22 @@ def _check_truth(truth: list[str], bags: int, assembly: Assembly) -> None:
 
 def _read(bag: Bag, loaded: Loaded, source: str | None, most: float) -> list[Log]:
     truth = load_truth(source, bag) if source else None
-    # The rows go unread, and their rate changes nothing else.
-    settings = dataclasses.replace(loaded.settings, rate=1.0, publish_on_update=False)
-    playback = Playback(bag, settings, loaded.namespace)
+    # The rows serve only to see when the robot moves, and their rate changes nothing else.
+    settings = dataclasses.replace(loaded.settings, rate=5.0, publish_on_update=False)
+    play = functools.partial(Playback, bag, settings, loaded.namespace)
+    playback, part = play(), "the first {}"
     with progress_bar(f"Reading {bag.path.name}", bag.start, bag.end) as progress:
         logs, is_whole = read_logs(playback, truth, most, progress)
+        # Until it moves the robot is where it began, so `x0` and relative poses still hold.
+        if not is_whole and (moved := departure(play(), progress)):
+            idle = moved - _LEAD_IN - logs[0].events[0].stamp
+            if idle > logs[0].span * _MOST_IDLE:
+                logs, _ = read_logs(play(), truth, most, progress, moved - _LEAD_IN)
+                part = f"the {{}} after a standstill of {duration(idle)}"
     notes = [*bag.notes, *playback.notes]
     if not is_whole:
-        used = duration(sum(log.span for log in logs))
-        notes.append(f"only the first {used} is used, which is as much as the tuner holds.")
+        used = part.format(duration(sum(log.span for log in logs)))
+        notes.append(f"only {used} is used, since the tuner cannot hold the whole bag.")
     for note in notes:
         print(f"{bag.path.name}: {note}", file=sys.stderr)
     return logs

@@ -11,14 +11,17 @@ from kf_node.arrays import Vector
 from kf_node.errors import UserError
 from kf_node.fusion.filter import Reading
 from kf_node.fusion.settings import CONTROL
+from kf_node.fusion.track import NEVER
 from kf_node.offline.playback import Playback
 from kf_node.offline.tracing import episodes
 from kf_node.offline.truth import Truth
-from kf_node.state import SECOND
+from kf_node.state import SECOND, TWIST
 
 CELLS = 48  # equal spans of time, into which each log is cut
 _MOST_PROBES = 1000
 _COMMAND_SIZE = 0.125  # of a sensor's reading, since most commands only repeat the one before
+_CREEP = 0.02  # m/s or rad/s
+_SHORTEST_MOVE = 3 * SECOND
 
 
 class Probe(NamedTuple):
@@ -53,12 +56,20 @@ def _size(event: Reading | Probe) -> float:
 
 
 def read_logs(
-    playback: Playback, truth: Truth | None, most: float, progress: Callable[[int], None]
+    playback: Playback,
+    truth: Truth | None,
+    most: float,
+    progress: Callable[[int], None],
+    start: int = -NEVER,
 ) -> tuple[list[Log], bool]:
-    """Return a bag's runs, up to a size of `most` in all, and whether that was the whole bag."""
-    logs = []
+    """Return a bag's runs, up to a size of `most` in all, and whether that was the whole bag.
+
+    The first run begins at the stamp `start`.
+    """
+    logs: list[Log] = []
     for events in episodes(playback, progress):
-        readings = list(_up_to((e for e in events if isinstance(e, Reading)), most))
+        wanted = (e for e in events if isinstance(e, Reading) and (logs or e.stamp >= start))
+        readings = list(_up_to(wanted, most))
         if readings:
             probes = _probes(truth, readings[0].stamp, readings[-1].stamp) if truth else []
             logs.append(Log(sorted([*readings, *probes], key=lambda event: event.stamp)))
@@ -75,6 +86,24 @@ def read_logs(
             "Is it of this run, and on the sensors' clock?"
         )
     return logs, most > 0
+
+
+def departure(playback: Playback, progress: Callable[[int], None]) -> int | None:
+    """Return when the robot first moves one way for a while, if that is before any reset.
+
+    It does not go by the covariance, which may be far off in a config that needs tuning.
+    """
+    twist = playback.estimator.filter.layout.indices(TWIST)
+    signs, since = np.zeros(len(twist)), np.zeros(len(twist), dtype=np.int64)
+    for estimate in playback.estimates(progress) if twist else ():
+        if playback.estimator.resets:
+            break
+        rates = np.take(estimate.x, twist)
+        before, signs = signs, np.sign(rates) * (abs(rates) > _CREEP)
+        since[signs * before <= 0] = estimate.stamp
+        if estimate.stamp - since.min() >= _SHORTEST_MOVE:
+            return int(since.min())
+    return None
 
 
 def _up_to(readings: Iterable[Reading], most: float) -> Iterator[Reading]:
