@@ -19,6 +19,7 @@ _FLAT = (
     "the file has no `ros__parameters` section, so all of it is read as the filter's parameters. "
     "ROS 2's --params-file would refuse it."
 )
+_QOS_OVERRIDES = "qos_overrides: no effect: an input's QoS is its `reliability` and `queue_size`."
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ def interpret(
     """
     given = flattened(parameters)
     if not is_foreign(given):
-        return Loaded(build_settings(given), given, [])
+        has_overrides = any(key.startswith("qos_overrides.") for key in given)
+        return Loaded(build_settings(given), given, [_QOS_OVERRIDES] * has_overrides)
     draft = translate(given, name, navsat)
     try:
         settings = build_settings(draft.parameters)

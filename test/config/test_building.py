@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from kf_node.config.building import build_settings, flattened, nested, parameters_of, plain
+from kf_node.config.loading import interpret
 from kf_node.errors import ParameterError
 from kf_node.fusion.assembly import Assembly
 
@@ -178,6 +179,16 @@ def test_a_key_cannot_be_both_a_value_and_a_group(order):
 def test_the_parameters_of_ros_itself_are_let_through():
     own = {"use_sim_time": True, "qos_overrides./tf.publisher.depth": 5}
     assert build_settings(ROBOT | own) == build_settings(ROBOT)
+
+
+def test_qos_overrides_are_not_ignored_in_silence():
+    (note,) = interpret(ROBOT | {"qos_overrides./odom.subscription.depth": 5}).notes
+    assert "`queue_size`" in note
+
+
+def test_a_control_on_a_model_that_takes_none_is_told_to_go():
+    control = {"model.type": "inertial", "control.type": "twist", "control.topic": "/cmd_vel"}
+    assert "Remove `control`" in refusal(ROBOT | control).problem
 
 
 def test_listed_parameters_build_the_same_settings():
