@@ -42,6 +42,9 @@ class Parameters:
             ],
             ignore_override=True,
         )
+        clock = node.describe_parameter("use_sim_time")
+        clock.description = "Follow /clock, as a bag or a simulator needs."
+        node.set_descriptor("use_sim_time", clock)
         node.add_on_set_parameters_callback(self._on_set)
 
     def _is_live(self, name: str) -> bool:

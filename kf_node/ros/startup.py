@@ -21,6 +21,7 @@ from kf_node.config.robot_localization.keys import is_foreign
 from kf_node.config.sections import Sections
 from kf_node.config.yaml_file import read_yaml
 from kf_node.errors import ParameterError, UserError
+from kf_node.examples import find_config
 from kf_node.ros.internals import overrides_of
 from kf_node.ros.lifecycle import ManagedNode
 
@@ -87,7 +88,7 @@ def configuration(node: ManagedNode, arguments: list[str]) -> Loaded:
     file, section = (str(parameters.pop(key, "")) for key in FILE_KEYS)
     name, files = node.get_fully_qualified_name(), _parameter_files(arguments)
     if file:
-        files = [Path(file).expanduser()]
+        files = [find_config(Path(file).expanduser())]
         name, written = _section_of(files[0], section, name)
         parameters = overlaid(written, parameters)
         if str(parameters.get("use_sim_time")).lower() == "true":  # ROS has not seen this file

@@ -299,8 +299,7 @@ def test_parameters_are_described_and_their_dump_loads_again(robot, tmp_path):
     assert node.set("model.process_noise.vx", 2).successful
     names = node.call("list_parameters", ListParameters).result.names
     described = node.call("describe_parameters", DescribeParameters, names=names).descriptors
-    ros_own = {"use_sim_time", "start_type_description_service"}
-    assert {each.name for each in described if not each.description} <= ros_own
+    assert [each.name for each in described if not each.description] == []
 
     first = dumped(node)
     assert (first["rate"], first["history"], first["model"]["type"]) == (20.0, 3.0, "planar")

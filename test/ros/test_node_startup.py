@@ -112,6 +112,12 @@ def test_config_file_takes_a_section_and_overrides_in_either_dialect(robot, shar
     assert [v.string_value or v.double_value for v in values] == ["map", 12.0, 7.0, "gnss"]
 
 
+def test_config_file_takes_the_name_of_an_example(robot):
+    node = robot.start({"config_file": "voltmeter"})
+    robot.until(lambda: node.status("sensors.meter"))
+    assert "started a linear filter" in node.log
+
+
 def test_the_list_of_robot_localization_files_is_whole(shared):
     found = (shared / "robot_localization" / "configs").glob("*.yaml")
     assert {path.stem for path in found} == set(ROBOT_LOCALIZATION)
