@@ -17,8 +17,9 @@ from kf_node.ros.internals import Executor
 from kf_node.state import SECOND
 
 _PATIENCE = 2 * SECOND
+_SAME_INSTANT = SECOND // 1000  # of real time, for readings sent just after their /clock
 _OLDEST_RECEIPT = SECOND // 4  # well short of the step back that resets the estimator
-_QOS = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
+_QOS = QoSProfile(depth=20_000, reliability=ReliabilityPolicy.BEST_EFFORT)
 _decode = DECODERS["rosgraph_msgs/msg/Clock"]
 
 
@@ -44,8 +45,8 @@ class Clock:
         self, node: Any, executor: Executor, rate: float, tick: Callable[[], None]
     ) -> None:
         self._node, self._executor, self._tick = node, executor, tick
-        self.period = round(SECOND / rate)
-        self.timer = Timer(self.period)
+        self._period = round(SECOND / rate)
+        self._timer = Timer(self._period)
         self._inlet: Inlet | None = None
         self.is_simulated = False
         self._simulated: int | None = None
@@ -93,15 +94,24 @@ class Clock:
         before = self._simulated
         if now == before:
             return
-        self.tick_if_due()
+        if self._is_tick_due:
+            self._tick()
         self._simulated, self._moved = now, time.monotonic_ns()
-        self._is_tick_due = before is None or now // self.period != before // self.period
+        self._is_tick_due = before is None or now // self._period != before // self._period
         if before is not None and now > before:
             self._least_step = min(self._least_step, now - before)
 
+    @property
+    def deadline(self) -> int:
+        """When the next tick falls due, on the monotonic clock."""
+        if not self.is_simulated:
+            return self._timer.deadline
+        return self._moved + _SAME_INSTANT if self._is_tick_due else NEVER
+
     def tick_if_due(self) -> None:
         """Tick if a period has ended."""
-        if self._is_tick_due if self.is_simulated else self.timer.is_due(time.monotonic_ns()):
+        now = time.monotonic_ns()
+        if now >= self.deadline if self.is_simulated else self._timer.is_due(now):
             self._is_tick_due = False
             self._tick()
 
@@ -121,9 +131,9 @@ class Clock:
         elif stillness > _PATIENCE:
             text = f"/clock has stood still for {duration(stillness)}, and the output with it."
             status.say("still", f"{text} Is the simulator or the bag paused?", WARN, now)
-        if sets_rate and 1.01 * self.period < step < NEVER:
+        if sets_rate and 1.01 * self._period < step < NEVER:
             text = (
                 f"/clock runs at {SECOND / step:.3g} Hz, which caps the output below its `rate` of "
-                f"{SECOND / self.period:.3g} Hz. Publish /clock faster, or lower `rate`."
+                f"{SECOND / self._period:.3g} Hz. Publish /clock faster, or lower `rate`."
             )
             status.say("slow clock", text, WARN, now)

@@ -7,6 +7,7 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
+from kf_node.fusion.monitor import Monitor
 from kf_node.fusion.status import ERROR, OK, WARN, Finding, Health
 from kf_node.state import SECOND
 
@@ -17,15 +18,18 @@ _FIRST_REPEAT, _SLOWEST_REPEAT = 10 * SECOND, 300 * SECOND
 class Diagnostics:
     """A remark is logged once. A problem is logged at once, and ever more rarely while it lasts."""
 
-    def __init__(self, node: Any) -> None:
+    def __init__(self, node: Any, monitor: Monitor) -> None:
         self._node = node
+        self._statuses = {monitor.filter.name: monitor.filter, **monitor.statuses}
+        self._reported: dict[str, list[Finding]] = {}
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._started = time.monotonic_ns()
-        # (source, kind, level) -> when it was last logged, and how long until it may be again
+        # (source, cause, level) -> when it was last logged, and how long until it may be again
         self._logged: dict[tuple[str, str, int], tuple[int, int]] = {}
 
     def report(self, healths: list[Health], stamp: int) -> None:
         """Log what is new, and publish everything."""
+        healths = [self._with_lapsed(health) for health in healths]
         for health in healths:
             for finding in health.findings:
                 if self._is_news(health.name, finding):
@@ -35,8 +39,17 @@ class Diagnostics:
             array.header.stamp.sec, array.header.stamp.nanosec = divmod(stamp, SECOND)
             self._publisher.publish(array)
 
+    def _with_lapsed(self, health: Health) -> Health:
+        """Add what came and went since the last report, as it can when simulated time is fast."""
+        known = [*health.findings, *self._reported.get(health.name, ())]
+        self._reported[health.name] = ever = self._statuses[health.name].findings(None)
+        findings = health.findings + [finding for finding in ever if finding not in known]
+        return health._replace(findings=sorted(findings, key=lambda finding: -finding.level))
+
     def _is_news(self, source: str, finding: Finding) -> bool:
-        key, now = (source, finding.kind, finding.level), time.monotonic_ns()
+        # A wiring fault has no figures in it, so other words mean another fault.
+        cause = finding.text if finding.kind == "wiring" else finding.kind
+        key, now = (source, cause, finding.level), time.monotonic_ns()
         if finding.kind == "waiting" and now - self._started < _GRACE:
             return False
         if key not in self._logged:

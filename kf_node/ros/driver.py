@@ -39,7 +39,7 @@ class Driver:
         self._clock = Clock(node, executor, settings.rate, self._tick)
         self._transforms = Transforms(node, executor, estimator, self._clock)
         self._outputs = Outputs(node, executor, estimator, self._transforms)
-        self._diagnostics = Diagnostics(node)
+        self._diagnostics = Diagnostics(node, estimator.monitor)
         self._operation = Operation(node, executor, estimator, self._clock)
         self._inputs = Inputs(node, executor, estimator, self._clock)
         if settings.publish_on_update:
@@ -64,18 +64,19 @@ class Driver:
             self._deliver()
             if self._chores.is_due(time.monotonic_ns()):
                 self._do_chores()
+        self._report()  # or the last second's faults would go unsaid
 
     def _wait(self) -> None:
         now = time.monotonic_ns()
-        if self._clock.is_simulated or self._settings.publish_on_update:
+        if self._settings.publish_on_update:
             self._executor.wait(max(self._chores.deadline - now, 0))
-        elif self._inputs.can_gather:
+        elif self._inputs.can_gather and not self._clock.is_simulated:
             # Nothing shows before the next tick, and waking for each reading costs more than
             # filtering it.
-            until_tick = max(self._clock.timer.deadline - now, 0)
+            until_tick = max(self._clock.deadline - now, 0)
             self._executor.rest(min(until_tick, LONGEST_GATHERING))
         else:
-            deadline = min(self._chores.deadline, self._clock.timer.deadline)
+            deadline = min(self._chores.deadline, self._clock.deadline)
             self._executor.wait(max(deadline - now, 0))
 
     def _deliver(self) -> None:
@@ -129,8 +130,12 @@ class Driver:
         if stage != ACTIVE:
             text = f"the node is {stage}, so there is no output until its lifecycle is activated."
             status.say("lifecycle", text, WARN, now or 0)
+        self._report()
+
+    def _report(self) -> None:
+        now = self._clock.now()
         healths = self._estimator.health(now)
-        is_reading = stage in (INACTIVE, ACTIVE)
+        is_reading = self._node.stage in (INACTIVE, ACTIVE)
         self._diagnostics.report(healths if is_reading else healths[:1], now or 0)
 
     def _follow_stage(self) -> None:

@@ -24,6 +24,9 @@ from kf_node.state import SECOND
 Delivery = tuple[int, Callable[[bytes, int], None], bytes]  # arrival, who takes it, the message
 LONGEST_GATHERING = SECOND // 50
 _SPARE, _ROOMY = 4, 50  # a queue must hold this many gatherings, and this many messages
+# A bag or a simulator may run in bursts far beyond real time, and a backlog there harms nobody.
+_SIMULATED_QUEUE = 100  # times `queue_size`
+_LONGEST_QUEUE = 100_000
 _DISCOVERY = 2 * SECOND  # how long a running publisher may take to show in the graph
 
 
@@ -45,10 +48,11 @@ def deserialize(data: bytes, message_type: str) -> Any:
 class Topic:
     """One subscription, shared by every source that reads it."""
 
-    def __init__(self, name: str, sources: dict[str, Source]) -> None:
+    def __init__(self, name: str, sources: dict[str, Source], *, is_simulated: bool) -> None:
         self.name, self.sources = name, sources
         self.is_reliable = any(source.reliability == "reliable" for source in sources.values())
         self.queue_size = max(source.queue_size for source in sources.values())
+        self.room = min(self.queue_size * (_SIMULATED_QUEUE if is_simulated else 1), _LONGEST_QUEUE)
         self.message_type = ""
         self.publishers: list[Any] = []
         self.count = 0  # of messages since the last review, a second ago
@@ -57,15 +61,15 @@ class Topic:
 
     @property
     def qos(self) -> QoSProfile:
-        """One place more than the queue's size, so that a full queue means a loss."""
+        """One place more than there is room for, so that a full queue means a loss."""
         policy = ReliabilityPolicy.RELIABLE if self.is_reliable else ReliabilityPolicy.BEST_EFFORT
-        return QoSProfile(depth=self.queue_size + 1, reliability=policy)
+        return QoSProfile(depth=self.room + 1, reliability=policy)
 
     @property
     def can_gather(self) -> bool:
         """Whether its messages can be left in the queue for a while, and lose nothing by it."""
         needed = max(_SPARE * self.count * LONGEST_GATHERING // SECOND, _ROOMY)
-        return self.has_arrival_times and self.queue_size >= needed and not self.has_overflowed
+        return self.has_arrival_times and self.room >= needed and not self.has_overflowed
 
     def readers_of(self, message_type: str) -> list[str]:
         """Return the sources that can read a type."""
@@ -113,7 +117,10 @@ class Inputs:
         for key, source in estimator.settings.sources.items():
             with ParameterError.under(key):
                 by_name.setdefault(self._resolved(source), {})[key] = source
-        self._topics = [Topic(name, sources) for name, sources in by_name.items()]
+        self._topics = [
+            Topic(name, sources, is_simulated=clock.is_simulated)
+            for name, sources in by_name.items()
+        ]
         self._open: dict[Topic, tuple[Inlet, Callable[[bytes, int], None]]] = {}
         self._opened = 0
         self._early: deque[Delivery] = deque(maxlen=sum(t.queue_size for t in self._topics))
@@ -152,7 +159,7 @@ class Inputs:
             if taken := inlet.take():
                 topic.count += len(taken)
                 topic.has_arrival_times = taken[0][0] > 0
-                if len(taken) > topic.queue_size:
+                if len(taken) > topic.room:
                     topic.has_overflowed, self.can_gather = True, False
                 deliveries += [(arrival, receive, data) for arrival, data in taken]
         return deliveries

@@ -1,12 +1,19 @@
 """Stamps and clocks that misbehave, on the live node."""
 
 import itertools
+import math
+import signal
 import time
 
 import pytest
 
 pytest.importorskip("rclpy")
 
+from rclpy.parameter import Parameter
+
+from kf_node.messages import encode
+from kf_node.ros.clock import Clock
+from kf_node.ros.internals import LeanExecutor
 from kf_node.state import SECOND
 from support.live import CLOCK, ODOMETRY, POINT, point, robot_in, stamp_of
 
@@ -105,6 +112,18 @@ class TestSimulatedTime:
         simulator.run(1.0, a=0, b=DAY)
         assert simulator.count("b", "fused") == before + 10
 
+    def test_a_burst_is_kept_whole_and_a_brief_fault_in_it_is_said(self, simulator):
+        robot, before = simulator.robot, simulator.count("a", "fused")
+        simulator.node.process.send_signal(signal.SIGSTOP)
+        for index in range(150):  # more than `queue_size`, and longer than a finding lasts
+            simulator.now += STEP
+            robot.send("/a", point(simulator.now, math.nan if index == 3 else 1.0))
+            robot.send("/clock", simulator.now)
+        simulator.node.process.send_signal(signal.SIGCONT)
+        assert simulator.count("a", "fused") == before + 149
+        assert "px is nan" in simulator.node.log
+        assert "overloaded" not in simulator.node.log
+
     def test_it_carries_on_when_the_bag_loops(self, simulator):
         simulator.run(1.0)
         simulator.now -= 100 * SECOND
@@ -142,3 +161,15 @@ def test_stamps_off_the_real_clock_work_and_are_said(robot):
     assert node.set("sensors.a.time_offset", 3e9).successful
     robot.send("/clock", 0)  # a new run, so that the new clock is adopted at once
     robot.until(lambda: node.says("filter", "does not fit in a ROS stamp"), simulate)
+
+
+def test_a_tick_waits_a_moment_for_the_readings_that_follow_its_clock(robot):
+    ticks = []
+    robot.node.set_parameters([Parameter("use_sim_time", value=True)])
+    clock = Clock(robot.node, LeanExecutor(robot.node), 10.0, lambda: ticks.append(clock.now()))
+    before = time.monotonic_ns()
+    clock.advance(encode(CLOCK, STEP))
+    assert clock.deadline >= before + SECOND // 1000
+    clock.advance(encode(CLOCK, 2 * STEP))
+    assert ticks == [STEP]
+    robot.until(lambda: ticks == [STEP, 2 * STEP], clock.tick_if_due)

@@ -83,6 +83,14 @@ class TestMiswiredNode:
         node.robot.until(lambda: not node.says("sensors.strict", "QoS"))
         assert not node.says("sensors.strict", "no publisher")
 
+    def test_another_fault_on_the_same_topic_is_logged_as_soon_as_it_is_reported(self, node):
+        node.robot.withdraw("/chatter")
+        node.robot.until(lambda: node.says("sensors.mistyped", "no publisher"))
+        assert "sensors.mistyped: /chatter has no publisher" in node.log
+        node.robot.advertise("/chatter", "std_msgs/msg/Bool")
+        node.robot.until(lambda: node.says("sensors.mistyped", "std_msgs/msg/Bool"))
+        assert "sensors.mistyped: /chatter carries std_msgs/msg/Bool" in node.log
+
     def test_a_late_publisher_may_be_stamped_or_not_and_may_change(self, node):
         robot, keys = node.robot, ("control", "sensors.forward", "sensors.sideways")
 
