@@ -27,6 +27,7 @@ class Intake:
         self.time_offset = round(source.time_offset * SECOND)
         self._uses_header = source.stamp == "header"
         self._deserialize = deserialize
+        self._first_fault: tuple[str, str] | None = None  # its kind and cause, until one is usable
 
     def decode(self, message_type: str, data: bytes) -> tuple[Any, int] | None:
         """Return the message and its stamp, which is 0 where the time of receipt must serve."""
@@ -61,6 +62,9 @@ class Intake:
             self._refuse(Unusable("none of the fused components is measured in it. Check `fuse`."))
             return None
         self.status.waiting_for = ""
+        if self._first_fault:  # no longer an error
+            (kind, cause), self._first_fault = self._first_fault, None
+            self.status.say(kind, f"dropped its first {self.status.invalid} readings: {cause}")
         return content
 
     def _refuse(self, error: Exception) -> None:
@@ -69,8 +73,11 @@ class Intake:
         is_unplaced = isinstance(error, MissingTransform)
         status.waiting_for = "a transform" if is_unplaced else "a valid reading"
         cause = error if isinstance(error, Unusable) else f"reading it raised {error!r}."
+        kind = "transform" if is_unplaced else "invalid"
+        if not status.fused:
+            self._first_fault = kind, str(cause)
         status.say(
-            "transform" if is_unplaced else "invalid",
+            kind,
             f"dropped {status.invalid} of {status.received} readings: {cause}",
             WARN if status.fused else ERROR,
         )

@@ -222,6 +222,14 @@ def test_missing_transform_is_named_with_its_mend(drive):
     assert "no transform from base_link to imu_link" in result.said("imu")
     assert "mount" in result.said("imu")
     assert result.status("imu").waiting_for == "a transform"
+    assert "Did you mean" not in result.said("imu")
+
+
+def test_a_sensor_that_only_starts_badly_is_not_left_in_error(drive):
+    spoilt = drive.edited("/imu", lambda r: r._replace(frame="nowhere"), 0, 1)
+    (finding,) = [f for f in run(spoilt, INDOORS).status("imu").findings(None) if f.level]
+    assert finding.level == 1
+    assert finding.text.startswith("dropped its first 50 readings: no transform")
 
 
 @pytest.mark.parametrize("frame", ["/base_link", ""])
