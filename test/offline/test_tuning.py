@@ -124,6 +124,29 @@ def test_a_planar_robots_noise_is_recovered(tuned, bag_of):
     assert_allclose(found["sensors.fix.variance"], 0.01, rtol=0.3)
 
 
+@pytest.mark.parametrize("factor", [1e-3, 1e3])
+def test_noise_that_is_all_wrong_by_one_factor_is_recovered(tuned, bag_of, factor):
+    random, stamps = np.random.default_rng(1), to_stamps(0.1 * np.arange(3000))
+    path = np.cumsum(np.cumsum(random.normal(0, np.sqrt(0.2 * 0.01), (30_000, 3)), 0), 0) * 0.01
+    points = random.normal(path[::10], 0.2).tolist()
+    points = [Motion(t, "odom", pose=tuple(z)) for t, z in zip(stamps, points, strict=True)]
+    fixes = stream("/position", "geometry_msgs/msg/PointStamped", stamps, points)
+    text = f"""
+        model: {{type: constant_velocity, acceleration_noise: {0.2 * factor}}}
+        sensors:
+          fix: {{type: point, topic: /position, fuse: [px, py], variance: {0.04 * factor}}}
+    """
+    found = load(tuned(text, bag_of(simulation.Scenario.merged(None, fixes)))).parameters
+    noise = [found["model.acceleration_noise"], found["sensors.fix.variance"]]
+    assert_allclose(noise, [0.2, 0.04], rtol=0.3)
+
+
+def test_a_sideways_speed_that_is_always_zero_does_not_pass_for_a_perfect_sensor(tuned, bag_of):
+    text = PLANAR.replace("[vx, wz], variance: [0.002,", "[vx, vy, wz], variance: [0.2, 0.2,")
+    found = load(tuned(text, bag_of(wandering_robot(120)))).parameters
+    assert found["sensors.wheels.variance"][0] == pytest.approx(0.02, rel=0.3)
+
+
 def test_a_config_that_is_right_is_kept_and_it_says_so(tuned, bag_of, capsys):
     text = example("projectile")
     assert tuned(text, bag_of(simulation.projectile())).read_text() == text

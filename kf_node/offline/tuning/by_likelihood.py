@@ -41,6 +41,8 @@ class ByLikelihood(Method):
         """Fit, and fit again whenever that exposes a sensor whose errors last."""
         while True:
             fit = self.minimise(problem)
+            if _is_far_off(self.terms(problem, fit.logs).score):  # it had a long way to go
+                fit = self.minimise(problem, fit.logs)
             if not (suspects := self._suspects(problem, fit)):
                 fit = self.pruned(problem, fit)
                 if not (suspects := self._suspects(problem, fit)):
@@ -68,8 +70,7 @@ class ByLikelihood(Method):
         rows = problem.outages & ~problem.held_out
         before = self._before.outage_errors[self._before.outages & ~self._before.held_out]
         is_worse = rms(error[rows]) > _HARM * rms(before)
-        is_honest = 1 / _FAR_OFF < _spread(score[rows]) < _FAR_OFF
-        return fixes if is_worse or not is_honest else set()
+        return fixes if is_worse or _is_far_off(score[rows]) else set()
 
     def judge(self, tuned: Problem) -> Judgement:
         """Ask for likelier readings and outages no worse, or if the fixes drift, better outages."""
@@ -78,12 +79,17 @@ class ByLikelihood(Method):
         gain, is_clear = _gain(before, after)
         figures = [f"log-likelihood per measured number: {gain:+.3g}"] if before else []
         misses = [rms(r.outage_errors[r.outages & r.held_out]) for r in records]
+        fixes = {*tuned.knob[tuned.fixes].tolist()}
+        outages = [record.outage_squares() for record in records]
         if all(misses):
             figures.append("miss of fixes in outages: {:.3g} m to {:.3g} m".format(*misses))
-            is_clear &= misses[1] <= _HARM * misses[0]
-        fixes = {*tuned.knob[tuned.fixes].tolist()}
+            is_worse = misses[1] > _HARM * misses[0]
+            # Noise that is all too small alike misses no more than the right noise does.
+            if fixes.isdisjoint(self.floored) and self._before.is_overconfident():
+                is_worse &= _gain(*reversed(outages))[1]
+            is_clear &= not is_worse
         if fixes and fixes <= self.floored and not self._before.is_overconfident():
-            is_clear &= _gain(*(record.outage_squares() for record in records))[1]
+            is_clear &= _gain(*outages)[1]
         return Judgement(is_clear, figures)
 
 
@@ -122,6 +128,10 @@ def _voters(rows: Problem | _Record, floored: set[int]) -> Mask:
 
 def _spread(scores: Matrix) -> float:
     return rms(np.clip(scores, -_OUTLIER, _OUTLIER))
+
+
+def _is_far_off(scores: Matrix) -> bool:
+    return not 1 / _FAR_OFF < _spread(scores) < _FAR_OFF
 
 
 def _is_correlated(scores: Matrix) -> bool:

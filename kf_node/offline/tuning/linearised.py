@@ -26,6 +26,7 @@ from kf_node.offline.tuning.trial import TRUTH, Trial, Unfused
 from kf_node.sensors.observation import LOCATING
 
 _MOST_ROWS = 6  # that share a step
+_RATES = ("velocity", "turn rate")
 
 # What is known of each number that was compared with the state.
 ROW = np.dtype(
@@ -33,7 +34,7 @@ ROW = np.dtype(
         ("cell", float),
         ("knob", int),  # the one that scales its variance; -1 for truth
         ("channel", int),  # rows of one component of one sensor share this
-        ("is_scored", bool),  # not a reading that only supplied a state
+        ("is_scored", bool),  # not a reading that only supplied a state, nor a rate of exactly zero
         ("is_fused", bool),
         ("is_fix", bool),
         ("is_truth", bool),
@@ -83,7 +84,7 @@ class _Builder:
             elif isinstance(entry, Corrected):
                 self._correct(entry)
             else:
-                self._compare(entry, is_fused=False, is_scored=True)
+                self._compare(entry, [True] * len(entry.residual), is_fused=False)
 
     def _doubled_model(self, j: int) -> Model:
         settings, knobs, factors = self._trial.settings, self._trial.knobs, [*self._trial.factors]
@@ -114,11 +115,15 @@ class _Builder:
     def _correct(self, entry: Corrected) -> None:
         verdict, measurement, residual, _, H, R, _ = entry.outcome
         comparison = Unfused(entry.source, measurement.observation, residual, H, R)
-        self._compare(comparison, is_fused=True, is_scored=verdict == FUSED)
+        scored = [verdict == FUSED] * len(residual)
+        if measurement.observation.kind in _RATES:
+            # An exact zero has no noise to fit: a wheel at rest, or a differential drive's vy.
+            scored = [verdict == FUSED and value != 0 for value in measurement.z]
+        self._compare(comparison, scored, is_fused=True)
         self.steps[-1].dx += entry.dx
         self._x = entry.x
 
-    def _compare(self, entry: Unfused, *, is_fused: bool, is_scored: bool) -> None:
+    def _compare(self, entry: Unfused, scored: list[bool], *, is_fused: bool) -> None:
         source, observation, residual, H, R = entry
         step, is_fix = self.steps[-1], observation.kind in LOCATING
         shares = is_fused and not is_fix  # the rest are compared with the state on their own
@@ -127,9 +132,12 @@ class _Builder:
         ):
             self.steps.append(step := self._step_after(step.dx))
         step.is_shared = shares
-        flags = is_scored, is_fused, is_fix, source == TRUTH
+        flags = is_fused, is_fix, source == TRUTH
         cell = self._log.cell(self._stamp)
-        step.rows += [(cell, *self._row_of(source, name), *flags) for name in observation.names]
+        step.rows += [
+            (cell, *self._row_of(source, name), is_scored, *flags)
+            for name, is_scored in zip(observation.names, scored, strict=True)
+        ]
         H = np.asarray(H)
         step.blocks.append((H @ step.dx + residual, H, R))
         if observation.wander:

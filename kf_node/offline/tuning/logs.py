@@ -20,7 +20,7 @@ from kf_node.state import SECOND, TWIST
 CELLS = 48  # equal spans of time, into which each log is cut
 _MOST_PROBES = 1000
 _COMMAND_SIZE = 0.125  # of a sensor's reading, since most commands only repeat the one before
-_CREEP = 0.02  # m/s or rad/s
+_CREEP = 0.05  # m/s or rad/s
 _SHORTEST_MOVE = 3 * SECOND
 
 
@@ -94,9 +94,10 @@ def departure(playback: Playback, progress: Callable[[int], None]) -> int | None
     It does not go by the covariance, which may be far off in a config that needs tuning.
     """
     twist = playback.estimator.filter.layout.indices(TWIST)
+    resets = playback.estimator.resets
     signs, since = np.zeros(len(twist)), np.zeros(len(twist), dtype=np.int64)
     for estimate in playback.estimates(progress) if twist else ():
-        if playback.estimator.resets:
+        if playback.estimator.resets != resets:
             break
         rates = np.take(estimate.x, twist)
         before, signs = signs, np.sign(rates) * (abs(rates) > _CREEP)

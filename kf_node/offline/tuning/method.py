@@ -53,9 +53,10 @@ class Method(abc.ABC):
         """Return logarithms to try when the best fit does not hold up, if there are any."""
         return None
 
-    def minimise(self, problem: Problem) -> Fit:
-        """Descend from the values that the filter was run with."""
-        return self._descend(problem, problem.centre, self._free, self._precision, _STEPS)
+    def minimise(self, problem: Problem, start: Matrix | None = None) -> Fit:
+        """Descend, by default from the values that the filter was run with."""
+        start = problem.centre if start is None else start
+        return self._descend(problem, start, self._free, self._precision, _STEPS)
 
     def _descend(
         self, problem: Problem, start: Matrix, free: Mask, precision: Matrix, steps: int
