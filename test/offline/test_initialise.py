@@ -99,6 +99,15 @@ def shifted(seconds):
     return lambda record: record._replace(stamp=record.stamp + round(seconds * SECOND))
 
 
+def test_an_imu_that_tumbles_still_drives_the_inertial_model(init):
+    def rolling(imu):
+        turn = rotations.from_euler((imu.stamp - START) / SECOND * math.tau / 5, 0.0, 0.0)
+        return imu._replace(linear_acceleration=rotations.rotate(turn, imu.linear_acceleration))
+
+    result = init(SCENARIOS["drone"](duration=10.0).edited("/imu", rolling))
+    assert type(result.settings.model).__name__ == "Inertial"
+
+
 @pytest.mark.parametrize(
     ("name", "model", "topics", "tolerance"),
     [

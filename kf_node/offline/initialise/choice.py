@@ -75,7 +75,7 @@ def _model(cast: Cast) -> tuple[str, str]:
         imu
         and imu.rate >= _SLOWEST_STRAPDOWN
         and imu.live(TURN) == TURN
-        and evidence.up(imu) is not None
+        and evidence.feels_gravity(imu)
     )
     if flies and is_strapdown:
         return "inertial", "it leaves the ground, and has a fast gyro and accelerometer"

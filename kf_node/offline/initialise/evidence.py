@@ -120,13 +120,25 @@ def is_gyro_added_up(imu: Trace, mount: Quaternion) -> bool:
     return bool(abs(imu.column("yaw")[0]) < 0.02 and np.std(mismatch - drift) < 0.02)
 
 
+def feels_gravity(imu: Trace) -> bool:
+    """Whether its accelerometer feels gravity in m/s^2, however it tumbles."""
+    if imu.measured(ACCELERATION) != ACCELERATION:
+        return False
+    strengths = np.linalg.norm([imu.column(name) for name in ACCELERATION], axis=0)
+    return _is_gravity(float(np.nanmedian(strengths)))
+
+
+def _is_gravity(strength: float) -> bool:
+    return 0.7 < strength / GRAVITY < 1.3
+
+
 def up(imu: Trace) -> Matrix | None:
-    """Return which way is up in the IMU's frame, if its accelerometer feels gravity in m/s^2."""
+    """Return which way is up in the IMU's frame, if gravity mostly comes from one side."""
     if imu.measured(ACCELERATION) != ACCELERATION:
         return None
     force = np.array([np.nanmedian(imu.column(name)) for name in ACCELERATION])
     strength = float(np.linalg.norm(force))
-    return force / strength if 0.7 < strength / GRAVITY < 1.3 else None
+    return force / strength if _is_gravity(strength) else None
 
 
 def leaves_the_ground(trace: Trace) -> bool:
