@@ -14,11 +14,11 @@ from kf_node.fusion.estimate import Estimate
 from kf_node.offline.accuracy import Accuracy
 from kf_node.offline.atomic import staged
 from kf_node.offline.bags import open_bag
+from kf_node.offline.outputs import open_writer
 from kf_node.offline.playback import Playback, Progress
 from kf_node.offline.progress import progress_bar
 from kf_node.offline.summary import require_results, summary
 from kf_node.offline.truth import load_truth
-from kf_node.offline.writers import open_writer
 
 Listener = Callable[[Estimate], object]
 

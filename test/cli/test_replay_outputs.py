@@ -17,7 +17,7 @@ from kf_node.config.loading import load_settings
 from kf_node.geometry.geodesy import TangentPlane
 from kf_node.messages import Motion, Transform, encode
 from kf_node.offline.bags import BagWriter, open_bag
-from kf_node.offline.digits import scientific_lines
+from kf_node.offline.outputs.digits import scientific_lines
 from kf_node.offline.playback import Playback
 from kf_node.offline.simulate import write_scenario
 from kf_node.offline.simulation import DATUM, SCENARIOS, START, Message, Scenario

@@ -1,6 +1,6 @@
 """Seeded example data with exact truth, for the demo, the docs and the tests.
 
-Nothing here shares code with the estimator, so that a mistake in one cannot hide in the other.
+No code that makes it is shared with the estimator, so a mistake in one cannot hide in the other.
 """
 
 from collections.abc import Callable

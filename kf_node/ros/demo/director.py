@@ -20,8 +20,8 @@ from kf_node.errors import UserError
 from kf_node.examples import examples_folder
 from kf_node.messages import DECODERS
 from kf_node.offline.atomic import staged
-from kf_node.offline.scoreboard import Scoreboard
 from kf_node.offline.simulation import SCENARIOS
+from kf_node.offline.simulation.scoreboard import Scoreboard
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
 _START_UP, _GRACE = 45.0, 5.0  # s

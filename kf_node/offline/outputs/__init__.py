@@ -10,8 +10,8 @@ from kf_node.errors import UserError
 from kf_node.fusion.estimate import Estimate
 from kf_node.offline.atomic import staged
 from kf_node.offline.bags import BagWriter
+from kf_node.offline.outputs.tables import TableWriter, csv_table, tum_table
 from kf_node.offline.playback import Playback
-from kf_node.offline.tables import TableWriter, csv_table, tum_table
 
 TABLES = {".csv": csv_table, ".tum": tum_table}
 # Any other name is a bag's folder, which nobody means by these.
@@ -37,7 +37,7 @@ def open_writer(
             yield writer.write
             writer.flush()
     else:
-        from kf_node.offline.recorder import Recorder
+        from kf_node.offline.outputs.recorder import Recorder
 
         with BagWriter(output, inputs) as bag:
             yield Recorder(bag, playback).write

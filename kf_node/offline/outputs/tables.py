@@ -13,7 +13,7 @@ import numpy as np
 from kf_node.arrays import Matrix
 from kf_node.errors import UserError
 from kf_node.fusion.estimate import Estimate, View
-from kf_node.offline.digits import scientific_lines
+from kf_node.offline.outputs.digits import scientific_lines
 from kf_node.state import POSITION, SECOND
 
 _BATCH_NUMBERS = 2**15  # in the covariances that wait to be written
