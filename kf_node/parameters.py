@@ -182,8 +182,8 @@ def _text(value: Any) -> str:
 
 
 def _items(value: Any) -> list[Any]:
-    if isinstance(value, str):
-        return value.replace(",", " ").split()
+    if isinstance(value, str):  # `ros2 param set` sends a list such as [1, 0.5] as text
+        return value.replace(",", " ").replace("[", " ").replace("]", " ").split()
     return list(value) if isinstance(value, list | tuple) else [value]
 
 

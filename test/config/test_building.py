@@ -191,6 +191,12 @@ def test_a_control_on_a_model_that_takes_none_is_told_to_go():
     assert "Remove `control`" in refusal(ROBOT | control).problem
 
 
+def test_a_mixed_list_that_ros2_param_sends_as_text_is_read_as_the_list():
+    key, fuse = "sensors.wheels.variance", {"sensors.wheels.fuse": ["vx", "vy", "wz"]}
+    as_text = build_settings(ROBOT | fuse | {key: "[1, 0.5, 1e-09]"})
+    assert as_text == build_settings(ROBOT | fuse | {key: [1, 0.5, 1e-9]})
+
+
 def test_listed_parameters_build_the_same_settings():
     settings = build_settings(robot(model__x0__px=2, model__P0=np.eye(8).tolist(), datum=[1, 2]))
     listed = {key: plain(value) for key, _, value in parameters_of(settings)}
