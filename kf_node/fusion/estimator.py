@@ -225,7 +225,9 @@ class Estimator:
         self.is_paused = True
 
     def resume(self) -> None:
-        """Take readings again."""
+        """Take readings again, from where the robot was paused."""
+        if self._history.latest and self.is_paused:
+            self._intervene(interventions.release, self._receipt)
         self.is_paused = False
 
     def set_pose(self, message: Motion, receipt: int) -> None:

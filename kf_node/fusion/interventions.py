@@ -24,6 +24,12 @@ def halt(filter_: Filter, track: Track) -> None:
     filter_.predictor.halt(track, TWIST + ACCELERATION)
 
 
+def release(filter_: Filter, track: Track) -> None:
+    """Cut the rates loose from the pose, so that the next speed is not applied to a whole pause."""
+    rates = filter_.layout.indices(TWIST + ACCELERATION)
+    filter_.predictor.disturb(track, track.x, {i: (0.0, track.P[i, i]) for i in rates})
+
+
 def placing(message: Motion, site: Site) -> Intervention:
     """Return the intervention that puts the robot at the pose in a message."""
     x, y, z, *quaternion = message.pose or ()

@@ -56,7 +56,13 @@ def test_pause_holds_the_pose_until_resume(halfway):
     estimator.resume()
     for message in rest[150:]:
         feed(estimator, message)
-    assert estimator.estimate(estimator.latest_stamp).value("vx") > 0.2
+    after = estimator.estimate(estimator.latest_stamp)
+    assert after.value("vx") > 0.2
+    since_resume = (rest[-1].receipt - rest[150].receipt) / SECOND
+    assert (
+        np.hypot(*np.subtract(after.x[:2], before.x[:2]))
+        < 1.1 * after.value("vx") * since_resume + 0.1
+    )
 
 
 def test_reset_starts_again_from_the_next_reading(halfway):
