@@ -41,7 +41,9 @@ class ByLikelihood(Method):
         """Fit, and fit again whenever that exposes a sensor whose errors last."""
         while True:
             fit = self.minimise(problem)
-            if _is_far_off(self.terms(problem, fit.logs).score):  # it had a long way to go
+            # It may have had a long way to go. Or a floor may be holding it back, and then going
+            # on would only shrink the other noises in that sensor's place.
+            if not self.floored and _is_far_off(self.terms(problem, fit.logs).score):
                 fit = self.minimise(problem, fit.logs)
             if not (suspects := self._suspects(problem, fit)):
                 fit = self.pruned(problem, fit)
