@@ -78,6 +78,6 @@ class Intake:
             self._first_fault = kind, str(cause)
         status.say(
             kind,
-            f"dropped {status.invalid} of {status.received} readings: {cause}",
+            f"dropped {status.invalid} of its readings: {cause}",
             WARN if status.fused else ERROR,
         )

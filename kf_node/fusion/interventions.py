@@ -13,7 +13,7 @@ from kf_node.geometry.pose import Pose
 from kf_node.messages import Motion
 from kf_node.sensors.site import Site
 from kf_node.sensors.source import LARGEST_VALUE
-from kf_node.state import ACCELERATION, POSE, TWIST
+from kf_node.state import ACCELERATION, POSE, TURN, TWIST, VELOCITY
 
 _UNSTATED_VARIANCE = 1e-6
 
@@ -21,7 +21,8 @@ _UNSTATED_VARIANCE = 1e-6
 def halt(filter_: Filter, track: Track) -> None:
     """Stop the motion and drop the command."""
     track.command = None
-    filter_.predictor.halt(track, TWIST + ACCELERATION)
+    filter_.predictor.halt(track, TURN)
+    filter_.predictor.halt(track, VELOCITY + ACCELERATION)
 
 
 def release(filter_: Filter, track: Track) -> None:

@@ -43,7 +43,7 @@ class Monitor:
         """Record a message that never found a place in time."""
         status, lead = self.statuses[stray.source], stray.stamp - stray.receipt - offset
         status.late += 1
-        count = f"dropped {status.late} of {status.received} readings"
+        count = f"dropped {status.late} of its readings"
         mend = "If it keeps another clock, set its `stamp: receipt` or `time_offset`."
         if lead > 0:
             status.say("clock", f"{count}, the last stamped {duration(lead)} in the future. {mend}")

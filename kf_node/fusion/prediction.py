@@ -109,8 +109,9 @@ class Predictor:
             self.halt(track, TURN)
             track.turning_until = NEVER
         else:
-            turns_too = track.turning_until == NEVER
-            self.halt(track, VELOCITY + ACCELERATION + (TURN if turns_too else ()))
+            self.halt(track, VELOCITY + ACCELERATION)
+            if track.turning_until == NEVER:
+                self.halt(track, TURN)
             track.moving_until = NEVER
 
     def halt(self, track: Track, names: Names) -> None:

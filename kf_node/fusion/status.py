@@ -103,7 +103,7 @@ class Status:
     def _say_gated(self, outcome: Outcome) -> None:
         self.say(
             "gated",
-            f"rejected {self.gated + 1} of {self.received} readings as outliers, the last "
+            f"rejected {self.gated + 1} of its readings as outliers, the last "
             f"{_miss(outcome)}. If they were good, raise its `variance` or the model's noise.",
         )
 

@@ -26,7 +26,7 @@ from kf_node.state import SECOND, Layout
 _CLAIM_TIME, _EPISODE_TIME = 10.0, 30.0  # s
 _CLAIM_JUMP = 9.0  # a change by this factor is a new kind of fix, as from RTK float to fixed
 _WHITE_MEMORY = 10  # fixes
-_LEAST_WHITE = 0.1
+_LEAST_SHARE, _USUAL_TOTAL = 0.1, 0.8  # of the claim: receivers tend to leave a margin
 _LARGEST_NIS = 9.0  # per component: the most that one fix can count for
 _WILD_NIS = 40.0  # beyond this a fix is an outlier, and says nothing of the usual noise
 _WILD_TIME = 10 * SECOND  # unless they have all been like that for this long
@@ -127,7 +127,7 @@ class Auditor:
             return
         nis = min(outcome.nis / len(outcome.residual), _LARGEST_NIS)
         white = trust.white * _relaxed(1.0, nis, 1 / min(trust.fixes + 3, _WHITE_MEMORY))
-        white = max(white, _LEAST_WHITE if wander.share else 1.0)
+        white = max(white, _LEAST_SHARE if wander.share else 1.0)
 
         scale = math.sqrt(nis) / (math.hypot(*outcome.residual) or 1.0)
         direction = tuple([scale * value for value in outcome.residual])
@@ -138,7 +138,12 @@ class Auditor:
             correlation = 0.0
         evidence = max(-2.0, min(correlation, 2.0)) - _CHANCE_CORRELATION
         persistence = trust.persistence * math.exp(_PERSISTENCE_GAIN * evidence)
-        persistence = max(1.0, min(persistence, _LARGEST_FACTOR * white)) if wander.share else 1.0
+        if wander.share:
+            # White noise that fills the claim leaves little of it to be offset.
+            least = max(_LEAST_SHARE, min((_USUAL_TOTAL - white) / wander.share, 1.0))
+            persistence = max(least, min(persistence, _LARGEST_FACTOR * white))
+        else:
+            persistence = 1.0
 
         doubted = trust.doubted
         if persistence > 1.2 * doubted:

@@ -58,11 +58,9 @@ def test_pause_holds_the_pose_until_resume(halfway):
         feed(estimator, message)
     after = estimator.estimate(estimator.latest_stamp)
     assert after.value("vx") > 0.2
-    since_resume = (rest[-1].receipt - rest[150].receipt) / SECOND
-    assert (
-        np.hypot(*np.subtract(after.x[:2], before.x[:2]))
-        < 1.1 * after.value("vx") * since_resume + 0.1
-    )
+    truth = scenario("diff_drive", duration=6).truth
+    start, end = truth.at([rest[150].receipt, rest[-1].receipt], "px", "py")
+    assert_allclose(np.subtract(after.x[:2], before.x[:2]), end - start, atol=0.1)
 
 
 def test_reset_starts_again_from_the_next_reading(halfway):
