@@ -50,10 +50,10 @@ class Filter:
         self._corrector = Corrector(assembly, self.predictor, record=record)
         self._search = heading.HeadingSearch(assembly, self.predictor)
         self._timeout = round(assembly.control.timeout * SECOND) if assembly.control else 0
-        self._starts_at_a_reading = bool(self.model.period and assembly.sensors)
+        self.starts_at_a_reading = bool(self.model.period and assembly.sensors)
         self._longest_wait = self.model.longest_step * SECOND * 0.8
         # A discrete model shows its latest step, not the nearest one, short of a little jitter.
-        self._output_lag = self.model.period * 45 // 100
+        self.output_lag = self.model.period * 45 // 100
         self._size, errors = len(self.model.states), len(assembly.error_states)
         self._unchanged = np.zeros((self._size, self._size)), [1.0] * errors, [0.0] * errors
 
@@ -69,7 +69,7 @@ class Filter:
     def apply(self, belief: Belief, reading: Reading) -> Result:
         """Return the next belief. A step that fails is left out, and the rest still happens."""
         stamp, _, _, source, content = reading
-        if not belief or (self._starts_at_a_reading and not (belief[0].heard or callable(content))):
+        if not belief or (self.starts_at_a_reading and not (belief[0].heard or callable(content))):
             belief = [self._start_for(belief, reading)]
         tracks, failure = [*map(Track.copy, belief)], None
         try:
@@ -146,7 +146,7 @@ class Filter:
 
     def _predicted(self, track: Track, stamp: int) -> tuple[list[float], Matrix]:
         ahead = track.copy()
-        self.predictor.advance(ahead, stamp - self._output_lag)
+        self.predictor.advance(ahead, stamp - self.output_lag)
         return ahead.x, ahead.P
 
     def present(self, stamp: int, x: list[float], P: Matrix) -> Estimate:

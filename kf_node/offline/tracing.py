@@ -82,8 +82,8 @@ def marked(filter_: Filter, belief: Belief, stamp: int, mark: Callable[[Track], 
         track.trace = (track.trace, mark(track))
 
     # A discrete model waits for its first measurement, and then shows its latest step.
-    period = filter_.model.period
-    stamp = belief[0].stamp if period and not belief[0].heard else stamp - period * 45 // 100
+    is_waiting = filter_.starts_at_a_reading and not belief[0].heard
+    stamp = belief[0].stamp if is_waiting else stamp - filter_.output_lag
     return filter_.apply(belief, Reading(stamp, 0, 0, "", add_mark)).belief
 
 
