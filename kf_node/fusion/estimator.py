@@ -195,8 +195,7 @@ class Estimator:
             return self.filter.estimate(belief, stamp)
         except Exception as error:  # noqa: BLE001 - a user's model may raise anything
             self.monitor.failed("model", error, self._receipt)
-            track = belief[0]
-            return Estimate(stamp, self.filter.layout.readable(track.x), track.P, self.filter.view)
+            return self.filter.as_estimate(stamp, belief[0].x, belief[0].P)
 
     def prior(self, stamp: int) -> Estimate | None:
         """Return `x0`, if the config gives one and no reading has come: it holds until then."""

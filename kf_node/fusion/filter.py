@@ -154,4 +154,10 @@ class Filter:
         if published := self.model.published(x[: self._size]):
             shown, J = published
             x, P = shown + x[self._size :], kernels.propagate(P, J, *self._unchanged)
+        return self.as_estimate(stamp, x, P)
+
+    def as_estimate(self, stamp: int, x: list[float], P: Matrix) -> Estimate:
+        """Every output leaves by this door, so none can have an indefinite covariance."""
+        if not kernels.is_semidefinite(P):  # rounding, among variances of absurdly different sizes
+            P = np.diag(np.abs(P.diagonal()))
         return Estimate(stamp, self.layout.readable(x), P, self.view)

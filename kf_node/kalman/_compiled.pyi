@@ -2,6 +2,7 @@
 from kf_node.kalman.reference import check_covariances as check_covariances
 from kf_node.kalman.reference import correct as correct
 from kf_node.kalman.reference import integrated_noise as integrated_noise
+from kf_node.kalman.reference import is_semidefinite as is_semidefinite
 from kf_node.kalman.reference import predict as predict
 from kf_node.kalman.reference import project as project
 from kf_node.kalman.reference import propagate as propagate

@@ -109,6 +109,13 @@ def project(J, P):
     return to_array(w.S)
 
 
+def is_semidefinite(P):
+    cdef Py_ssize_t n = length("P", P)
+    cdef Workspace w = workspace(n)
+    read_matrix("P", P, n, n, &w.P)
+    return w.is_semidefinite(w.P)
+
+
 def predict(x, P, F, Q, B, u, G):
     cdef Py_ssize_t n = length("x", x)
     cdef Py_ssize_t controls = n if B is None else width("B", B, n)

@@ -17,6 +17,7 @@ __all__ = [
     "check_covariances",
     "correct",
     "integrated_noise",
+    "is_semidefinite",
     "predict",
     "project",
     "propagate",
@@ -46,6 +47,7 @@ BACKEND = "numpy" if _backend is reference else "compiled"
 check_covariances = _backend.check_covariances
 correct = _backend.correct
 integrated_noise = _backend.integrated_noise
+is_semidefinite = _backend.is_semidefinite
 predict = _backend.predict
 project = _backend.project
 propagate = _backend.propagate

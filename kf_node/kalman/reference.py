@@ -76,6 +76,11 @@ def project(J: MatrixLike, P: MatrixLike) -> Array:
         return symmetric(J @ P @ J.T)
 
 
+def is_semidefinite(P: Array) -> bool:
+    """Whether a finite symmetric matrix is a covariance, short of rounding."""
+    return arrays.is_semidefinite(P)
+
+
 def predict(
     x: Array,
     P: Array,

@@ -161,3 +161,9 @@ kf_node.smooth_series([1, 2], 0, 1, 1, 1, 1, 1)
 print("scipy" in sys.modules)
 """
     assert run_python(code).split() == ["False", "False"]
+
+
+def test_semidefinite_is_judged_on_each_variances_own_scale(backend):
+    scale = np.outer([1e-6, 1e6, 0.0], [1e-6, 1e6, 0.0])
+    assert kernels.is_semidefinite(scale * np.ones((3, 3)))
+    assert not kernels.is_semidefinite(scale * (1.001 - 0.001 * np.eye(3)))
