@@ -31,4 +31,4 @@ def measure() -> list[tuple[str, str, float, str]]:
     drive = SCENARIOS["outdoor"](faults=False, imu_rate=200, odom_rate=50, gps_rate=1)
     rounds = [(costs(drive), costs(drive.delayed("/gps", 1.0))) for _ in range(ROUNDS)]
     (_, punctual), (rewinding, _) = map(min, zip(*rounds, strict=True))
-    return [("a rewind of one second", "filtering that second", rewinding / punctual, "about 1")]
+    return [("a rewind of one second", "filtering that second", rewinding / punctual, "none")]
