@@ -23,6 +23,7 @@ STANDARD = POSE + TWIST + ACCELERATION
 
 GRAVITY = 9.80665
 SECOND = 1_000_000_000
+NEVER = 2**70  # a stamp after all others
 UNKNOWN_VARIANCE = 1e6  # also how drivers mark an axis that they do not measure
 
 # A twist or accel command has six entries, None where an axis is not commanded.
@@ -30,7 +31,7 @@ Command = tuple[float | None, ...]
 
 
 @dataclass(frozen=True)
-class Survey:
+class SensorSuite:
     """What the robot carries: a model and the other sensors decide from it what is observable."""
 
     fused: frozenset[str] = frozenset()
@@ -38,6 +39,7 @@ class Survey:
     has_gyro: bool = False
     control: str | None = None
     commanded: Names = ()
+    beacons: tuple[Triple, ...] = ()
 
     @property
     def is_located(self) -> bool:
@@ -45,9 +47,14 @@ class Survey:
         return not self.fused.isdisjoint(("px", "py"))
 
     @property
+    def measures_motion(self) -> bool:
+        """Whether a sensor gives a velocity or an acceleration."""
+        return not self.fused.isdisjoint(VELOCITY + ACCELERATION)
+
+    @property
     def reckons(self) -> bool:
         """Whether anything but fixes tells how far the robot moves."""
-        return bool(self.control) or not self.fused.isdisjoint(VELOCITY + ACCELERATION)
+        return bool(self.control) or self.measures_motion
 
 
 class Layout:

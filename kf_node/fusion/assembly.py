@@ -14,7 +14,7 @@ from kf_node.sensors import Sensor
 from kf_node.sensors.control import Control
 from kf_node.sensors.observation import ErrorState
 from kf_node.sensors.site import Site
-from kf_node.state import POSITION, Layout, Survey
+from kf_node.state import POSITION, Layout, SensorSuite
 
 
 def site_of(settings: Settings) -> Site:
@@ -46,12 +46,12 @@ class Assembly:
         self.sensors = {f"sensors.{name}": sensor for name, sensor in named.items()}
         self._attach_model()
         self.error_states: list[ErrorState] = []
+        self._shared: dict[ErrorState, str] = {}
         for name, sensor in named.items():
             with ParameterError.under(f"sensors.{name}"):
                 sensor.attach(name, self.model)
-            self.error_states += [
-                e._replace(name=f"{name}_{e.name}") for e in sensor.error_states()
-            ]
+            for error in sensor.error_states():
+                sensor.error_names[error.name] = self._add(error, name)
         names = (*self.model.states, *(error.name for error in self.error_states))
         if len(names) > MOST_STATES:
             raise ParameterError(
@@ -63,6 +63,19 @@ class Assembly:
             sensor.connect(self.layout, site, functools.partial(say, key))
         with ParameterError.under("model"):
             self.start = self.model.start()
+
+    def _add(self, error: ErrorState, owner: str) -> str:
+        """Give an error state its place, unless another sensor's serves, and return its name."""
+        if error in self._shared:
+            return self._shared[error]
+        is_first = error.shared_as and error.shared_as not in self._shared.values()
+        name = error.shared_as if is_first else f"{owner}_{error.name}"
+        if any(other.name == name for other in self.error_states):  # a sensor is named `range`
+            name += "_2"
+        if error.shared_as:
+            self._shared[error] = name
+        self.error_states.append(error._replace(name=name))
+        return name
 
     @property
     def sources(self) -> dict[str, Sensor | Control]:
@@ -76,20 +89,21 @@ class Assembly:
         model, control = self.model, self.control
         if control and control.type not in model.controls:
             takes = " or ".join(model.controls)
-            mend = f"{takes}, not {control.type}" if takes else "no control. Remove `control`"
-            raise ParameterError("control.type", f"this model takes {mend}.")
+            expected = f"{takes}, not {control.type}" if takes else "no control. Remove `control`"
+            raise ParameterError("control.type", f"this model takes {expected}.")
         informed = {}
         for key, sensor in self.sensors.items():
             with ParameterError.under(key):
                 informed[key] = {name.lower() for name in sensor.informed(model)}
-        survey = Survey(
+        suite = SensorSuite(
             fused=frozenset().union(*informed.values()),
             asked_for=frozenset().union(*(informed[k] for k, s in self.sensors.items() if s.fuse)),
             has_gyro=any(s.is_gyro and "wz" in informed[k] for k, s in self.sensors.items()),
             control=control.type if control else None,
             commanded=control.commanded if control else (),
+            beacons=tuple(place for s in self.sensors.values() for place in s.beacon_places()),
         )
         with ParameterError.under("model"):
-            model.attach(survey)
+            model.attach(suite)
         if control and isinstance(model, Linear):
             control.size = model.control_size

@@ -7,19 +7,19 @@ from collections.abc import Callable
 from typing import Any
 
 from kf_node.errors import UserError
-from kf_node.fusion import interventions
 from kf_node.fusion.assembly import Assembly, site_of
 from kf_node.fusion.estimate import Estimate
-from kf_node.fusion.filter import Filter, Intervention, Reading, Result
-from kf_node.fusion.history import History
-from kf_node.fusion.intake import Deserializer, Intake
-from kf_node.fusion.monitor import Monitor
+from kf_node.fusion.filter import interventions
+from kf_node.fusion.filter.belief import Outcome
+from kf_node.fusion.filter.core import Filter, Intervention, Reading, Result
+from kf_node.fusion.health.monitor import Monitor
+from kf_node.fusion.health.status import OK, WARN, Health, duration
 from kf_node.fusion.settings import Settings
-from kf_node.fusion.status import OK, WARN, Health, duration
-from kf_node.fusion.timebase import Stray, Timebase
-from kf_node.fusion.track import NEVER, Outcome
+from kf_node.fusion.timeline.clocks import HeldMessage, SensorClock
+from kf_node.fusion.timeline.history import History
+from kf_node.fusion.timeline.intake import Deserializer, Intake
 from kf_node.messages import Motion, Transform
-from kf_node.state import SECOND
+from kf_node.state import NEVER, SECOND
 
 _REVIEW_PERIOD = SECOND // 2
 _CLOCK_JUMP = SECOND // 2  # a smaller step back is a time server's doing
@@ -47,7 +47,7 @@ class Estimator:
         self._receipt = self._next_review = -NEVER
         self._newest, self._began = -NEVER, NEVER  # the span of the stamps fused since the reset
         self._use(assembly)
-        self._timebase = self._new_timebase()
+        self._clock = self._new_clock()
         self.reset()
 
     def _use(self, assembly: Assembly) -> None:
@@ -62,14 +62,14 @@ class Estimator:
     def _remark(self, source: str, text: str) -> None:
         self.monitor.statuses[source].say(text, text, OK)
 
-    def _new_timebase(self) -> Timebase:
-        return Timebase(self.filter.assembly.sensors, self._span)
+    def _new_clock(self) -> SensorClock:
+        return SensorClock(self.filter.assembly.sensors, self._span)
 
     def receive(self, source: str, message_type: str, data: bytes, receipt: int) -> int | None:
         """Take a serialised message for a key of `settings.sources`. Return its stamp if used."""
         if receipt != self._receipt:
             self.now(receipt)
-        intake, timebase = self._intakes[source], self._timebase
+        intake, clock = self._intakes[source], self._clock
         intake.status.arrive(receipt)
         if self.is_paused or not intake.source.enabled:
             return None
@@ -77,18 +77,18 @@ class Estimator:
         if decoded is None:
             return None
         message, stamp = decoded
-        if not timebase.admits(source, stamp, receipt, self._history.horizon):
-            timebase.strays.append(Stray(source, stamp, receipt, message))
-            if not timebase.is_settled:
-                self._review_strays(receipt)
+        if not clock.admits(source, stamp, receipt, self._history.horizon):
+            clock.held.append(HeldMessage(source, stamp, receipt, message))
+            if not clock.is_settled:
+                self._review_held(receipt)
             return None
-        if timebase.strays and not self._history.latest:
-            self._release_strays()
+        if clock.held and not self._history.latest:
+            self._release_held()
         return self._fuse(source, stamp, receipt, message)
 
     def _fuse(self, source: str, stamp: int, receipt: int, message: Any) -> int | None:
         intake, serial = self._intakes[source], 0
-        status, present = intake.status, receipt + self._timebase.offset
+        status, present = intake.status, receipt + self._clock.offset
         if stamp:
             status.measure_delay(receipt - stamp)
         else:
@@ -125,40 +125,40 @@ class Estimator:
     def now(self, receipt: int) -> int:
         """Let time pass, and return the present on the sensors' clock."""
         if receipt < self._receipt - _CLOCK_JUMP:
-            self._timebase = self._new_timebase()
+            self._clock = self._new_clock()
             self._restart(f"the clock went back {duration(self._receipt - receipt)}", receipt)
             self._next_review = receipt
         self._receipt = receipt
         if receipt >= self._next_review:
             self._next_review = receipt + _REVIEW_PERIOD
             self._history.forget_before(self._newest - self._span)
-            self._timebase.follow_skew()
-            self._review_strays(receipt)
-            self.monitor.review(receipt, self._timebase.offset, self._history.latest)
-        return receipt + self._timebase.offset
+            self._clock.follow_skew()
+            self._review_held(receipt)
+            self.monitor.review(receipt, self._clock.offset, self._history.latest)
+        return receipt + self._clock.offset
 
-    def _review_strays(self, receipt: int) -> None:
-        timebase = self._timebase
-        if not timebase.strays:
+    def _review_held(self, receipt: int) -> None:
+        clock = self._clock
+        if not clock.held:
             return
-        earliest = timebase.adopt(receipt)
+        earliest = clock.adopt(receipt)
         if earliest is not None and earliest < self._newest:
             self._restart(
                 f"the stamps went back {duration(self._newest - earliest)}", self._receipt
             )
-        if earliest is not None or (timebase.is_settled and not self._history.latest):
-            self._release_strays()
-        for stray in timebase.expired(receipt):
-            self.monitor.dropped(stray, timebase.offset)
+        if earliest is not None or (clock.is_settled and not self._history.latest):
+            self._release_held()
+        for message in clock.expired(receipt):
+            self.monitor.dropped(message, clock.offset)
 
-    def _release_strays(self) -> None:
-        timebase = self._timebase
-        for _ in range(len(timebase.strays)):
-            stray = timebase.strays.popleft()
-            if timebase.admits(*stray[:3], self._history.horizon):
-                self._fuse(*stray)
+    def _release_held(self) -> None:
+        clock = self._clock
+        for _ in range(len(clock.held)):
+            message = clock.held.popleft()
+            if clock.admits(*message[:3], self._history.horizon):
+                self._fuse(*message)
             else:
-                timebase.strays.append(stray)
+                clock.held.append(message)
 
     def _restart(self, cause: str, receipt: int) -> None:
         text = f"{cause}, as when a bag loops or a simulator resets, so the filter was reset."
@@ -167,8 +167,8 @@ class Estimator:
 
     def finish(self) -> None:
         """Settle the messages that still wait for a place in time: no more will come."""
-        self._review_strays(NEVER)
-        self.monitor.review(self._receipt, self._timebase.offset, self._history.latest)
+        self._review_held(NEVER)
+        self.monitor.review(self._receipt, self._clock.offset, self._history.latest)
 
     @property
     def latest_stamp(self) -> int | None:

@@ -1,6 +1,7 @@
 # The compiled kernels have exactly the signatures of the reference.
 from kf_node.kalman.reference import check_covariances as check_covariances
 from kf_node.kalman.reference import correct as correct
+from kf_node.kalman.reference import correct_with_gain as correct_with_gain
 from kf_node.kalman.reference import integrated_noise as integrated_noise
 from kf_node.kalman.reference import is_semidefinite as is_semidefinite
 from kf_node.kalman.reference import predict as predict

@@ -100,6 +100,21 @@ def correct(x, P, H, R, residual, double nis_limit=INFINITY):
     return to_list(w.x, n), to_list(w.dx, n), to_array(w.P), w.nis, w.log_likelihood
 
 
+def correct_with_gain(x, P, H, R, residual, Kt):
+    cdef Py_ssize_t n = length("x", x), m = length("residual", residual)
+    cdef Workspace w = workspace(max(n, m))
+    read_vector("x", x, n, w.x)
+    read_vector("residual", residual, m, w.y)
+    read_matrix("P", P, n, n, &w.P)
+    read_matrix("H", H, m, n, &w.H)
+    read_matrix("R", R, m, m, &w.R)
+    require_finite(all_finite(w.x, n) and is_finite(&w.P) and is_finite(&w.H) and is_finite(&w.R))
+    require(w.weigh(w.H, w.R))
+    read_matrix("Kt", Kt, m, n, &w.Kt)
+    require(w.apply_gain(w.H, w.R))
+    return to_list(w.x, n), to_list(w.dx, n), to_array(w.P), w.nis
+
+
 def project(J, P):
     cdef Py_ssize_t m = length("J", J), n = length("P", P)
     cdef Workspace w = workspace(max(n, m))

@@ -161,8 +161,12 @@ cdef class Workspace:
 
     cdef Outcome correct(self, Matrix H, Matrix R) nogil:
         """After prepare_gain() or weigh(): x += K y, and P = (I - K H) P (I - K H)' + K R K'."""
-        cdef Py_ssize_t i, n = H.columns
         solve(&self.factors, self.Kt)
+        return self.apply_gain(H, R)
+
+    cdef Outcome apply_gain(self, Matrix H, Matrix R) nogil:
+        """The same for whatever gain is in Kt: the Joseph form holds for any."""
+        cdef Py_ssize_t i, n = H.columns
         multiply(view(self.y, 1, H.rows, 0), self.Kt, &self.product)
         set_zero(&self.At, n)
         for i in range(n):

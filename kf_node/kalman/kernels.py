@@ -16,6 +16,7 @@ __all__ = [
     "NumericalError",
     "check_covariances",
     "correct",
+    "correct_with_gain",
     "integrated_noise",
     "is_semidefinite",
     "predict",
@@ -46,6 +47,7 @@ BACKEND = "numpy" if _backend is reference else "compiled"
 
 check_covariances = _backend.check_covariances
 correct = _backend.correct
+correct_with_gain = _backend.correct_with_gain
 integrated_noise = _backend.integrated_noise
 is_semidefinite = _backend.is_semidefinite
 predict = _backend.predict

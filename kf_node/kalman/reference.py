@@ -68,6 +68,23 @@ def correct(
     return _floats(x), _floats(dx), _semidefinite(posterior, P), nis, log_likelihood
 
 
+def correct_with_gain(
+    x: VectorLike, P: MatrixLike, H: MatrixLike, R: MatrixLike, residual: VectorLike, Kt: MatrixLike
+) -> tuple[list[float], list[float], Array, float]:
+    """Give (x + dx, dx, P, nis) for a gain of the caller's choosing, given as its transpose."""
+    x, y = shaped("x", x, ANY), shaped("residual", residual, ANY)
+    n, m = len(x), len(y)
+    P, H, R = shaped("P", P, n, n), shaped("H", H, m, n), shaped("R", R, m, m)
+    K = shaped("Kt", Kt, m, n).T
+    _require_finite(x, P, H, R, y)
+    with quietly():
+        _, nis, _ = _weigh(P, H, R, y)
+        dx = K @ y
+        x, P = x + dx, _joseph(P, K, H, R)
+    _require_finite(x, P)
+    return _floats(x), _floats(dx), P, nis
+
+
 def project(J: MatrixLike, P: MatrixLike) -> Array:
     """Give J P J'."""
     P = arrays.square("P", P)

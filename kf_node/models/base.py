@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -23,11 +24,15 @@ from kf_node.state import (
     VELOCITY,
     Command,
     Layout,
-    Survey,
+    SensorSuite,
 )
 
 Transition = tuple[list[float], Rows, Rows]  # the next state, F and Q
+Gain = Matrix | list[list[float]]
+Ceilings = Mapping[int, float]  # by state, the most process noise that the sensors leave room for
 
+SCALE_TIME = 25_000.0  # s, over which a scale may drift by as much as it was in doubt at first
+_WHEEL_DRIFT = 3e-4  # rad^2 per metre or radian
 _EXACT = 1e-9
 # How little may be known of a moving robot: any heading, 10 m/s, 2 rad/s, 3 m/s^2.
 _VAGUE = {
@@ -48,6 +53,7 @@ class Model:
     has_body_velocity: ClassVar[bool] = True  # vx, vy, vz and ax, ay, az turn with the robot
     is_inertial: ClassVar[bool] = False  # ax, ay, az are the specific force
     is_linear: ClassVar[bool] = False
+    driven_rates = ()  # type: Names
     longest_step = 0.25  # s; longer intervals are split
     period = 0  # ns; a discrete model moves only in whole periods
 
@@ -85,11 +91,29 @@ class Model:
         moved = np.asarray(self.move(np.array(x), dt, u), dtype=float).tolist()
         return moved, F, kernels.integrated_noise(F, density, dt)
 
-    def attach(self, survey: Survey) -> None:
+    def driven_step(
+        self, x: list[float], dt: float, u: Command | None, ceilings: Ceilings
+    ) -> Transition:
+        """The same while sensors drive some of `driven_rates`, which readings set outright."""
+        return self.step(x, dt, u)
+
+    def input_gain(self, x: list[float], rates: list[int], span: float) -> Gain:
+        """Return a row for each rate: the change of state had it been higher by 1 for `span` s."""
+        raise NotImplementedError("a model with driven rates must define input_gain")
+
+    def wheel_drift(self, speed: float, turn: float) -> float:
+        """Return the variance per second that slip adds to a heading from wheels."""
+        return _WHEEL_DRIFT * (speed + turn)
+
+    def precise_noise(self) -> dict[int, float]:
+        """Return the ceilings that hold if the IMU is a precise one."""
+        return {}
+
+    def attach(self, suite: SensorSuite) -> None:
         """Settle the states and check the parameters, once the sensors are known."""
         if not self.states or len(set(self.states)) < len(self.states):
             raise ParameterError("states", "a model needs a list of distinct state names.")
-        self.survey = survey
+        self.suite = suite
         self.layout = Layout(self.states, has_attitude=self.has_attitude)
 
     @property
@@ -103,12 +127,12 @@ class Model:
 
     def first_guess(self, name: str) -> tuple[float, float]:
         """Return the mean and variance that a state starts with when `x0` does not give it."""
-        anchored = name in self.survey.fused or (name == "yaw" and self.survey.is_located)
+        anchored = name in self.suite.fused or (name == "yaw" and self.suite.is_located)
         if name in (*POSITION, "yaw") and not anchored:
             return 0.0, _EXACT  # nothing ties it to the world, so the start defines the frame
         if name in ("roll", "pitch") and not anchored:
             return 0.0, 0.01  # robots start nearly level
-        if name in VELOCITY + TURN + ACCELERATION and not anchored and not self.survey.is_located:
+        if name in VELOCITY + TURN + ACCELERATION and not anchored and not self.suite.is_located:
             return 0.0, 0.01  # nothing could ever correct a vague guess
         return 0.0, self.vague_variance(name)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from kf_node.models.base import Model
 from kf_node.parameters import Numbers, parameter
-from kf_node.state import Command, Survey
+from kf_node.state import Command, SensorSuite
 
 NO_COMMAND: Command = (None,) * 6
 
@@ -75,9 +75,9 @@ class Driven(Model):
         None, "The same for slowing down. Default: `acceleration_limits`.", lengths=(6,), at_least=0
     )
 
-    def attach(self, survey: Survey) -> None:
+    def attach(self, suite: SensorSuite) -> None:
         """Gather each axis's response."""
-        super().attach(survey)
-        lags = self.command_lag if survey.control == "twist" else (0.0,)
+        super().attach(suite)
+        lags = self.command_lag if suite.control == "twist" else (0.0,)
         braking = self.deceleration_limits or self.acceleration_limits
         self._axes = list(map(Axis, lags * (6 // len(lags)), self.acceleration_limits, braking))

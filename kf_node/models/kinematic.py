@@ -11,7 +11,7 @@ from kf_node.kalman import kernels
 from kf_node.models.base import Transition
 from kf_node.models.driven import NO_COMMAND, Driven
 from kf_node.parameters import Names, parameter
-from kf_node.state import ACCELERATION, POSE, POSITION, TWIST, Command, Survey
+from kf_node.state import ACCELERATION, POSE, POSITION, TWIST, Command, SensorSuite
 
 _CHAINS = dict(zip(POSE, zip(POSE, TWIST, (*ACCELERATION, "", "", ""), strict=True), strict=True))
 
@@ -28,22 +28,22 @@ class Kinematic(Driven):
     )
     turn_noise: float = parameter(0.5, "Noise density of yaw rate, (rad/s)^2/s.", noise=True)
 
-    def _lay_out(self, survey: Survey, order: int, density: float) -> None:
+    def _lay_out(self, suite: SensorSuite, order: int, density: float) -> None:
         tracked = self.axes or [
             axis
             for axis in (*POSITION, "yaw")
-            if (survey.asked_for if axis == "yaw" else survey.fused).intersection(_CHAINS[axis])
+            if (suite.asked_for if axis == "yaw" else suite.fused).intersection(_CHAINS[axis])
         ]
-        if self.x0 and not (self.x0.names or self.axes or survey.asked_for):
+        if self.x0 and not (self.x0.names or self.axes or suite.asked_for):
             tracked = tracked[: len(self.x0.numbers) // order] or tracked  # four numbers mean 2-D
         chains = [_CHAINS[axis][:order] for axis in POSE if axis in (tracked or POSITION)]
         self.states = tuple(chain[i] for i in range(order) for chain in chains if chain[i])
-        super().attach(survey)
+        super().attach(suite)
         self._chains = [(POSE.index(chain[0]), self.layout.indices(chain)) for chain in chains]
         self._density = [0.0] * len(self.states)
         for axis, chain in self._chains:
             self._density[chain[-1]] = self.turn_noise if POSE[axis] == "yaw" else density
-        if survey.control != "twist":
+        if suite.control != "twist":
             self.longest_step = math.inf  # the step is exact
 
     def step(self, x: list[float], dt: float, u: Command | None) -> Transition:
@@ -73,9 +73,9 @@ class ConstantVelocity(Kinematic):
 
     acceleration_noise: float = parameter(0.5, "Noise density of velocity, (m/s)^2/s.", noise=True)
 
-    def attach(self, survey: Survey) -> None:
+    def attach(self, suite: SensorSuite) -> None:
         """Track position and velocity."""
-        self._lay_out(survey, 2, self.acceleration_noise)
+        self._lay_out(suite, 2, self.acceleration_noise)
 
 
 @dataclass(kw_only=True)
@@ -84,6 +84,6 @@ class ConstantAcceleration(Kinematic):
 
     jerk_noise: float = parameter(1.0, "Noise density of acceleration, (m/s^2)^2/s.", noise=True)
 
-    def attach(self, survey: Survey) -> None:
+    def attach(self, suite: SensorSuite) -> None:
         """Track position, velocity and acceleration."""
-        self._lay_out(survey, 3, self.jerk_noise)
+        self._lay_out(suite, 3, self.jerk_noise)

@@ -13,7 +13,7 @@ from kf_node.arrays import Array, Matrix
 from kf_node.errors import ParameterError
 from kf_node.models.base import Model, Transition
 from kf_node.parameters import REQUIRED, Names, Numbers, parameter
-from kf_node.state import SECOND, UNKNOWN_VARIANCE, Command, Survey
+from kf_node.state import SECOND, UNKNOWN_VARIANCE, Command, SensorSuite
 
 MOST_STATES = 500
 
@@ -55,12 +55,12 @@ class Linear(Model):
     )
     u: Numbers | None = parameter(None, "Constant control, used while no command is in force.")
 
-    def attach(self, survey: Survey) -> None:
+    def attach(self, suite: SensorSuite) -> None:
         """Give the matrices their shapes."""
         n = len(self.states)
         if n > MOST_STATES:
             raise ParameterError("states", f"{n} states; the limit is {MOST_STATES}.")
-        super().attach(survey)
+        super().attach(suite)
         dynamics = self.F or self.A
         if dynamics is None or (self.F and self.A):
             raise ParameterError("F", "give either F with dt (discrete) or A (continuous).")
@@ -81,12 +81,12 @@ class Linear(Model):
     def _control(self) -> Matrix:
         n = len(self.states)
         if self.B is None:
-            if self.u or self.survey.control:
+            if self.u or self.suite.control:
                 raise ParameterError("B", "missing. A model with a control needs it.")
             return np.zeros((n, 0))
         B = self.B.matrix("B", n, len(self.u) if self.u else None)
-        if self.survey.commanded and len(self.survey.commanded) < B.shape[1]:
-            commanded = ", ".join(self.survey.commanded)
+        if self.suite.commanded and len(self.suite.commanded) < B.shape[1]:
+            commanded = ", ".join(self.suite.commanded)
             raise ParameterError("B", f"has {B.shape[1]} columns; the control gives {commanded}.")
         return B
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from kf_node.arrays import Rows
 from kf_node.kalman import kernels
-from kf_node.models.base import Transition
-from kf_node.models.driven import NO_COMMAND, fading
+from kf_node.models.base import Ceilings, Gain, Transition
+from kf_node.models.driven import fading
 from kf_node.models.vehicle import Vehicle
 from kf_node.parameters import parameter
 from kf_node.state import Command
@@ -25,13 +25,16 @@ class Planar(Vehicle):
     omnidirectional: bool = parameter(
         False, "The robot can move sideways. Needed only if nothing measures or commands vy."
     )
+    turn_scale: float = parameter(
+        1.0, "True turn rate over measured or commanded turn rate, to start from.", above=0
+    )
     turn_scale_variance: float = parameter(
-        0.05**2, "How far off the scale of turn rate may be, when there is no gyro.", at_least=0
+        0.05**2, "Of `turn_scale`; with a gyro, at most 0.0001. 0: do not learn it.", at_least=0
     )
 
     def _steady_noise(self, name: str) -> float:
         if name in ("vy", "ay") and not self.omnidirectional:
-            if self.survey.fused.isdisjoint(("vy", "ay")):
+            if self.suite.fused.isdisjoint(("vy", "ay")):
                 return 0.0  # wheels hold it at zero
             return super()._steady_noise(name) / 10
         return super()._steady_noise(name)
@@ -47,15 +50,17 @@ class Planar(Vehicle):
         if name != "turn_scale":
             mean, variance = super().first_guess(name)
             return mean, min(variance, self.vague_variance(name))
-        if self.survey.has_gyro:
-            return 1.0, min(self.turn_scale_variance, _GYRO_SCALE_VARIANCE)
-        has_rate = self.survey.control == "twist" or "wz" in self.survey.fused
-        return 1.0, self.turn_scale_variance if has_rate else 0.0
+        if self.suite.has_gyro:
+            return self.turn_scale, min(self.turn_scale_variance, _GYRO_SCALE_VARIANCE)
+        has_rate = self.suite.control == "twist" or "wz" in self.suite.fused
+        return self.turn_scale, self.turn_scale_variance if has_rate else 0.0
 
-    def step(self, x: list[float], dt: float, u: Command | None) -> Transition:
+    def driven_step(
+        self, x: list[float], dt: float, u: Command | None, ceilings: Ceilings
+    ) -> Transition:
         """Move along the chord of the arc."""
         px, py, yaw, vx, vy, wz, ax, ay, speed_scale, turn_scale = x
-        ux, uy, _, _, _, uw = u or NO_COMMAND
+        ux, uy, _, _, _, uw = u = self._obeyed(u, ceilings)
         vx, ahead, vx_vx, ahead_vx = self._axes[0].drive(vx, ux, dt)
         vy, aside, vy_vy, aside_vy = self._axes[1].drive(vy, uy, dt)
         wz, turn, wz_wz, turn_wz = self._axes[5].drive(wz, uw, dt)
@@ -97,8 +102,19 @@ class Planar(Vehicle):
             speed_scale, turn_scale,
         ]
         # fmt: on
-        density = self._density(x, u, math.hypot(vx, vy), abs(wz))
+        density = self._density(x, u, ceilings, math.hypot(vx, vy), abs(wz))
         return moved, F, kernels.integrated_noise(F, density, dt)
+
+    def input_gain(self, x: list[float], rates: list[int], span: float) -> Gain:
+        """A speed moves the robot along its axis. A turn also bends the end of its path."""
+        _, _, yaw, vx, vy, wz, _, _, speed_scale, turn_scale = x[:10]
+        yaw -= turn_scale * wz * span / 2
+        c, s = speed_scale * span * math.cos(yaw), speed_scale * span * math.sin(yaw)
+        turn = turn_scale * span
+        bend = -(s * vx + c * vy) * turn / 2, (c * vx - s * vy) * turn / 2
+        rows = (c, s, 0.0, 1.0, 0.0, 0.0), (-s, c, 0.0, 0.0, 1.0, 0.0), (*bend, turn, 0.0, 0.0, 1.0)
+        rest = [0.0] * (len(x) - 6)
+        return [[*rows[i - 3], *rest] for i in rates]
 
     def published(self, x: list[float]) -> tuple[list[float], Rows]:
         """Apply the learnt scales to the twist."""

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kf_node.arrays import Rows
+from kf_node.geometry import rotations
 from kf_node.geometry.rotations import skew
 from kf_node.kalman import kernels
-from kf_node.models.base import Transition
-from kf_node.models.driven import NO_COMMAND, Axis, fading
+from kf_node.models.base import Ceilings, Gain, Transition
+from kf_node.models.driven import Axis, fading
 from kf_node.models.rigid_body import ACCELERATION, ATTITUDE, EYE, POSITION, TURN, VELOCITY, Turn
 from kf_node.models.vehicle import Vehicle
 from kf_node.state import STANDARD, Command
@@ -28,9 +29,12 @@ class Spatial(Vehicle):
     has_attitude = True
     longest_step = 0.1
 
-    def step(self, x: list[float], dt: float, u: Command | None) -> Transition:
+    def driven_step(
+        self, x: list[float], dt: float, u: Command | None, ceilings: Ceilings
+    ) -> Transition:
         """Move along the attitude that the body has halfway through the step."""
-        driven = np.array([*map(Axis.drive, self._axes, x[_TWIST], u or NO_COMMAND, [dt] * 6)])
+        u = self._obeyed(u, ceilings)
+        driven = np.array([*map(Axis.drive, self._axes, x[_TWIST], u, [dt] * 6)])
         twist, travel, twist_twist, travel_twist = driven.T
         a, scale = np.array(x[ACCELERATION]), x[_SCALE]
         a_a, v_a, distance_a = fading(dt, self.acceleration_time)
@@ -50,8 +54,16 @@ class Spatial(Vehicle):
         position = x[POSITION] + scale * unscaled
         moved = np.concatenate((position, turn.attitude, twist, a * a_a, (scale,)))
         moved[VELOCITY] += a * v_a
-        density = self._density(x, u, math.hypot(*x[VELOCITY]), math.hypot(*x[TURN]))
+        density = self._density(x, u, ceilings, math.hypot(*x[VELOCITY]), math.hypot(*x[TURN]))
         return moved.tolist(), F, kernels.integrated_noise(F, density, dt)
+
+    def input_gain(self, x: list[float], rates: list[int], span: float) -> Gain:
+        """A speed moves the body along its axis. A turn also bends the end of its path."""
+        swept = rotations.matrix(rotations.exp(x[ATTITUDE])) * span
+        K = np.eye(len(x))
+        K[POSITION, VELOCITY], K[ATTITUDE, TURN] = swept * x[_SCALE], swept
+        K[POSITION, TURN] = swept @ skew(x[VELOCITY]) * (-x[_SCALE] * span / 2)
+        return K.T[rates]
 
     def published(self, x: list[float]) -> tuple[list[float], Rows]:
         """Apply the learnt scale to the velocity."""

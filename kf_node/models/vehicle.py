@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from kf_node.arrays import Array, Matrix, Vector
-from kf_node.models.driven import Driven
+from kf_node.models.base import SCALE_TIME, Ceilings, Transition
+from kf_node.models.driven import NO_COMMAND, Driven
 from kf_node.parameters import Names, parameter
-from kf_node.state import ACCELERATION, POSE, STANDARD, TURN, TWIST, VELOCITY, Command, Survey
+from kf_node.state import ACCELERATION, POSE, STANDARD, TURN, TWIST, VELOCITY, Command, SensorSuite
 
 # A standing robot keeps its pose, but not so firmly that a fix could never move it.
 _CREEP = 1e-6
-_SCALE_DRIFT = 1e-7
 # The speed, or turn rate, that a command is worth in noise even when it asks for nothing.
 _IDLE_SPEED = 0.02
+_SKID = 3.0  # times `heading_noise`, for each radian that wheels measure
 
 
 @dataclass(kw_only=True)
@@ -31,13 +32,16 @@ class Vehicle(Driven):
     jerk_noise: float = parameter(0.1, "Noise density of acceleration, (m/s^2)^2/s.", noise=True)
     slip_noise: float = parameter(3e-4, "Position variance per metre driven, m^2/m.", noise=True)
     heading_noise: float = parameter(
-        1e-4, "Heading variance per radian turned or metre driven, rad^2.", noise=True
+        1e-4, "Heading variance per radian turned and, with no gyro, per metre, rad^2.", noise=True
     )
     command_noise: float = parameter(
         0.15, "Variance of velocity about a twist command, as a share of its square.", noise=True
     )
+    speed_scale: float = parameter(
+        1.0, "True speed over measured or commanded speed, to start from.", above=0
+    )
     speed_scale_variance: float = parameter(
-        0.05**2, "How far off the scale of measured or commanded speed may be.", at_least=0
+        0.05**2, "Of `speed_scale`. 0: do not learn it.", at_least=0
     )
     acceleration_time: float = parameter(1.0, "How long an acceleration lasts, s.", at_least=1e-3)
     process_noise: Array | None = parameter(
@@ -54,9 +58,10 @@ class Vehicle(Driven):
         """Leave out the scales."""
         return tuple(name for name in self.states if name in STANDARD)
 
-    def attach(self, survey: Survey) -> None:
+    def attach(self, suite: SensorSuite) -> None:
         """Prepare the noise that does not depend on the state."""
-        super().attach(survey)
+        super().attach(suite)
+        self._twist_places = [self.layout.index.get(name) for name in TWIST]
         self._pose = self.layout.indices(POSE)
         self._twist = self.layout.indices(TWIST)
         self._positions = slice(len(self.layout.indices(POSE[:3])))
@@ -64,11 +69,13 @@ class Vehicle(Driven):
         self._followers = [
             (self.layout.index[name], axis, 2 * self.command_noise / self._axes[axis].lag)
             for axis, name in enumerate(TWIST)
-            if survey.control == "twist" and name in survey.commanded and name in self.states
+            if suite.control == "twist" and name in suite.commanded and name in self.states
         ]
         self._steady = [self._steady_noise(name) for name in self.states]
         self._last_command: tuple[Command | None, list[float]] = None, self._steady
         self._given_noise = None
+        # A user's own process noise says how far to believe the rates, so they stay measurements.
+        self.driven_rates = () if self.process_noise else TWIST
         if self.process_noise:
             count = len(self.motion_states)
             self._given_noise = np.diag(self._steady)
@@ -83,23 +90,47 @@ class Vehicle(Driven):
             return self.turn_noise
         if name in ACCELERATION:
             # Unmeasured, it would only let a commanded robot stray from its command.
-            if name in self.survey.fused:
+            if name in self.suite.fused:
                 return 100 * self.jerk_noise
-            return 0.0 if self.survey.control == "twist" else self.jerk_noise
+            return 0.0 if self.suite.control == "twist" else self.jerk_noise
         if name in POSE:
             return _CREEP
-        return _SCALE_DRIFT if self.first_guess(name)[1] else 0.0
+        return self.first_guess(name)[1] / SCALE_TIME
 
     def first_guess(self, name: str) -> tuple[float, float]:
         """Add the scale of speed, which exists only if something reports a speed."""
         if name == "speed_scale":
-            has_speed = self.survey.control == "twist" or self.survey.fused & {*VELOCITY}
-            return 1.0, self.speed_scale_variance if has_speed else 0.0
-        if name in ACCELERATION and name not in self.survey.fused:
+            has_speed = self.suite.control == "twist" or self.suite.fused & {*VELOCITY}
+            return self.speed_scale, self.speed_scale_variance if has_speed else 0.0
+        if name in ACCELERATION and name not in self.suite.fused:
             return 0.0, self._steady_noise(name) * min(self.acceleration_time, 1.0) / 2
         return super().first_guess(name)
 
-    def _density(self, x: Vector, u: Command | None, speed: float, turn: float) -> Vector | Matrix:
+    def step(self, x: list[float], dt: float, u: Command | None) -> Transition:
+        """Move by the model alone."""
+        return self.driven_step(x, dt, u, {})
+
+    def _obeyed(self, u: Command | None, ceilings: Ceilings) -> Command:
+        """Return the command, less the axes that a sensor measures."""
+        if not (u and ceilings):
+            return u or NO_COMMAND
+        pairs = zip(u, self._twist_places, strict=True)
+        return tuple([None if i in ceilings else value for value, i in pairs])
+
+    def wheel_drift(self, speed: float, turn: float) -> float:
+        """Return the variance per second that slip adds to a heading from wheels."""
+        return self.heading_noise * (speed + _SKID * turn)
+
+    def _heading_drift(self, speed: float, turn: float) -> float:
+        if self.suite.has_gyro:  # which no distance driven can mislead
+            return self.heading_noise * turn
+        if "wz" in self.suite.fused:
+            return self.wheel_drift(speed, turn)
+        return self.heading_noise * (speed + turn)
+
+    def _density(
+        self, x: Vector, u: Command, ceilings: Ceilings, speed: float, turn: float
+    ) -> Vector | Matrix:
         """Return the process noise per second while moving at this speed and turn rate."""
         if self._given_noise is not None:
             if not self.scale_pose_noise:
@@ -111,14 +142,17 @@ class Vehicle(Driven):
             self._last_command = u, self._noise_under(u)
         density = self._last_command[1].copy()
         density[self._positions] = [_CREEP + self.slip_noise * speed] * self._positions.stop
+        drift = self._heading_drift(speed, turn)
         for i in self._angles:
-            density[i] += self.heading_noise * (turn + speed)
+            density[i] += drift
+        for i, ceiling in ceilings.items():
+            if ceiling < density[i]:
+                density[i] = ceiling
         return density
 
-    def _noise_under(self, u: Command | None) -> list[float]:
+    def _noise_under(self, u: Command) -> list[float]:
         density = self._steady.copy()
-        if u:
-            for i, axis, share in self._followers:
-                wanted = u[axis] or 0.0
+        for i, axis, share in self._followers:
+            if (wanted := u[axis]) is not None:
                 density[i] = share * (wanted * wanted + _IDLE_SPEED**2)
         return density

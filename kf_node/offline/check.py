@@ -7,8 +7,8 @@ from pathlib import Path
 from kf_node.config.building import type_name
 from kf_node.config.loading import load
 from kf_node.config.ros_objections import ros_objections
-from kf_node.fusion import observability
 from kf_node.fusion.assembly import Assembly
+from kf_node.fusion.health import observability
 from kf_node.offline.bags import open_bag
 from kf_node.offline.playback import Playback
 from kf_node.offline.replay import drive

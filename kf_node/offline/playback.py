@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterator
 
 from kf_node.fusion.estimate import Estimate
 from kf_node.fusion.estimator import Estimator
+from kf_node.fusion.health.status import duration
 from kf_node.fusion.settings import CONTROL, Settings
-from kf_node.fusion.status import duration
-from kf_node.fusion.track import NEVER
 from kf_node.messages import DECODERS, MalformedMessage, Transform
 from kf_node.offline.bags import Bag
 from kf_node.offline.routing import TF_MESSAGE, Routing
-from kf_node.state import SECOND
+from kf_node.state import NEVER, SECOND
 
 Progress = Callable[[int], None]
 

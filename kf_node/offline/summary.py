@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from kf_node.errors import UserError
+from kf_node.fusion.health.status import ERROR, OK, WARN, Health
 from kf_node.fusion.settings import CONTROL
-from kf_node.fusion.status import ERROR, OK, WARN, Health
 from kf_node.offline.playback import Playback
 
 LEVELS = {OK: "note", WARN: "warning", ERROR: "error"}

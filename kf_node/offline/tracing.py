@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from kf_node.arrays import Matrix
-from kf_node.fusion.filter import Filter, Reading
-from kf_node.fusion.history import numbers_of
-from kf_node.fusion.track import NEVER, Belief, Predicted, Track
+from kf_node.fusion.filter.belief import Belief, Driven, Hypothesis, Predicted
+from kf_node.fusion.filter.core import Filter, Reading
+from kf_node.fusion.timeline.history import numbers_of
 from kf_node.offline.playback import Playback
-from kf_node.state import SECOND
+from kf_node.state import NEVER, SECOND
 
 Event = Reading | int  # a bare stamp is a tick for which the filter gave a row
 
@@ -75,29 +75,33 @@ def _place(event: Event) -> tuple[Any, ...]:
     return (event, NEVER) if isinstance(event, int) else (*event[:3], numbers_of(event))
 
 
-def marked(filter_: Filter, belief: Belief, stamp: int, mark: Callable[[Track], Any]) -> Belief:
+def marked(
+    filter_: Filter, belief: Belief, stamp: int, mark: Callable[[Hypothesis], Any]
+) -> Belief:
     """Move a belief to where the filter's row for a stamp stands, and add a mark to each trace."""
 
-    def add_mark(_: Filter, track: Track) -> None:
-        track.trace = (track.trace, mark(track))
+    def add_mark(_: Filter, hypothesis: Hypothesis) -> None:
+        hypothesis.trace = (hypothesis.trace, mark(hypothesis))
 
     # A discrete model waits for its first measurement, and then shows its latest step.
-    is_waiting = filter_.starts_at_a_reading and not belief[0].heard
+    is_waiting = filter_.starts_at_a_reading and not belief[0].has_measured
     stamp = belief[0].stamp if is_waiting else stamp - filter_.output_lag
     return filter_.apply(belief, Reading(stamp, 0, 0, "", add_mark)).belief
 
 
-def drained(track: Track) -> list[Any]:
-    """Take a track's trace from it, and return the entries from first to last."""
-    entries, trace, track.trace = [], track.trace, ()
+def drained(hypothesis: Hypothesis) -> list[Any]:
+    """Take a hypothesis's trace from it, and return the entries from first to last."""
+    entries, trace, hypothesis.trace = [], hypothesis.trace, ()
     while trace:
         trace, entry = trace
         entries.append(entry)
     return entries[::-1]
 
 
-def transition(step: Predicted) -> tuple[Matrix, Matrix]:
+def transition(step: Predicted | Driven) -> tuple[Matrix, Matrix]:
     """Return a step's F and Q over the whole state, with the sensors' error states."""
+    if isinstance(step, Driven):
+        return np.eye(len(step.x)) - step.K @ step.outcome.H, step.K @ step.outcome.R @ step.K.T
     size, whole = len(step.F), len(step.x)
     F, Q = np.zeros((whole, whole)), np.zeros((whole, whole))
     F[:size, :size], Q[:size, :size] = step.F, step.Q

@@ -9,12 +9,11 @@ from typing import Any
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock as ClockMessage
 
-from kf_node.fusion.status import ERROR, WARN, Status, duration
-from kf_node.fusion.track import NEVER
+from kf_node.fusion.health.status import ERROR, WARN, Status, duration
 from kf_node.messages import DECODERS, MalformedMessage
 from kf_node.ros.executor import Arrival, Inlet
 from kf_node.ros.internals import Executor
-from kf_node.state import SECOND
+from kf_node.state import NEVER, SECOND
 
 _PATIENCE = 2 * SECOND
 _SAME_INSTANT = SECOND // 1000  # of real time, for readings sent just after their /clock

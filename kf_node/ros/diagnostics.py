@@ -7,8 +7,8 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
-from kf_node.fusion.monitor import Monitor
-from kf_node.fusion.status import ERROR, OK, WARN, Finding, Health
+from kf_node.fusion.health.monitor import Monitor
+from kf_node.fusion.health.status import ERROR, OK, WARN, Finding, Health
 from kf_node.state import SECOND
 
 _GRACE = 2 * SECOND  # every node waits for its first readings; that is no news until it lasts

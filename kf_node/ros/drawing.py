@@ -16,8 +16,8 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from kf_node.fusion.estimate import Estimate, Floats
 from kf_node.fusion.estimator import Estimator
-from kf_node.fusion.filter import Reading
-from kf_node.fusion.track import GATED, Outcome
+from kf_node.fusion.filter.belief import GATED, Outcome
+from kf_node.fusion.filter.core import Reading
 from kf_node.geometry import rotations
 from kf_node.messages.cdr import LITTLE_ENDIAN, string
 from kf_node.state import POSITION, SECOND

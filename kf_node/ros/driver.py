@@ -10,7 +10,7 @@ from operator import itemgetter
 from kf_node.config.building import type_name
 from kf_node.config.loading import Loaded
 from kf_node.fusion.estimator import Estimator
-from kf_node.fusion.status import WARN
+from kf_node.fusion.health.status import WARN
 from kf_node.ros.clock import Clock, Timer
 from kf_node.ros.diagnostics import Diagnostics
 from kf_node.ros.inputs import LONGEST_GATHERING, Delivery, Inputs, deserialize

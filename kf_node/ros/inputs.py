@@ -13,8 +13,8 @@ from rclpy.serialization import deserialize_message
 
 from kf_node.errors import ParameterError, UserError, suggestion
 from kf_node.fusion.estimator import Estimator
+from kf_node.fusion.health.status import ERROR, OK, WARN
 from kf_node.fusion.settings import CONTROL
-from kf_node.fusion.status import ERROR, OK, WARN
 from kf_node.ros.clock import Clock
 from kf_node.ros.executor import Inlet
 from kf_node.ros.internals import Executor

@@ -11,7 +11,7 @@ from std_srvs.srv import Trigger
 
 from kf_node.errors import UserError
 from kf_node.fusion.estimator import Estimator
-from kf_node.fusion.status import WARN
+from kf_node.fusion.health.status import WARN
 from kf_node.messages import DECODERS, MalformedMessage, Motion
 from kf_node.ros.clock import Clock
 from kf_node.ros.internals import Executor

@@ -8,16 +8,15 @@ from typing import Any
 from kf_node.fusion.estimate import Estimate, Floats
 from kf_node.fusion.estimator import Estimator
 from kf_node.fusion.filtered_fix import filtered_fix
-from kf_node.fusion.status import ERROR
-from kf_node.fusion.timebase import FOREIGN
-from kf_node.fusion.track import NEVER
+from kf_node.fusion.health.status import ERROR
+from kf_node.fusion.timeline.clocks import FOREIGN
 from kf_node.messages import ENCODERS, Motion, Numbers, encode_state
 from kf_node.ros.drawing import Markers, Trail
 from kf_node.ros.inputs import message_class
 from kf_node.ros.internals import Executor
 from kf_node.ros.transforms import Transforms
 from kf_node.sensors.gnss import Gnss
-from kf_node.state import SECOND
+from kf_node.state import NEVER, SECOND
 
 _DEPTH = 100
 _GREATEST_LEAD = SECOND // 2

@@ -11,7 +11,7 @@ from tf2_msgs.msg import TFMessage
 
 from kf_node.errors import ParameterError
 from kf_node.fusion.estimator import Estimator
-from kf_node.fusion.status import WARN, duration
+from kf_node.fusion.health.status import WARN, duration
 from kf_node.geometry.pose import Pose
 from kf_node.messages import DECODERS, ENCODERS, MalformedMessage, Transform
 from kf_node.ros.clock import Clock

@@ -11,9 +11,10 @@ import numpy as np
 from kf_node.arrays import Matrix, Rows, Vector
 from kf_node.errors import ParameterError, state_suggestion
 from kf_node.geometry import rotations
+from kf_node.geometry.rotations import Triple
 from kf_node.models import Model
 from kf_node.parameters import Names, Numbers, group, parameter
-from kf_node.sensors.observation import ErrorState, Measurement, Observation, Sequel
+from kf_node.sensors.observation import Deferred, ErrorState, Measurement, Observation
 from kf_node.sensors.site import Site
 from kf_node.sensors.source import Source, require_finite
 from kf_node.state import ACCELERATION, ORIENTATION, POSITION, TURN, VELOCITY, Layout
@@ -76,6 +77,10 @@ class Sensor(Source):
         """Return states to add to the filter. `expect` finds them as `<sensor name>_<name>`."""
         return []
 
+    def beacon_places(self) -> tuple[Triple, ...]:
+        """Return the places in the world that it measures against."""
+        return ()
+
     def default_fuse(self, model: Model) -> Names:
         """Return the names that it fuses when the config does not say."""
         return self.informs
@@ -87,6 +92,7 @@ class Sensor(Source):
     def attach(self, name: str, model: Model) -> None:
         """Settle what it fuses, and check that against the model."""
         self.name, self.model = name, model
+        self.error_names: dict[str, str] = {}  # what the filter calls each of its error states
         self.fused = self._settle_fuse()
         if not self.fused:
             raise ParameterError(
@@ -120,9 +126,9 @@ class Sensor(Source):
 
     def error_index(self, name: str) -> int | None:
         """Return the place of one of its own error states, if it has that one."""
-        return self.layout.index.get(f"{self.name}_{name}")
+        return self.layout.index.get(self.error_names.get(name, ""))
 
-    def read(self, message: Any, stamp: int) -> list[Measurement] | Sequel:
+    def read(self, message: Any, stamp: int) -> list[Measurement] | Deferred:
         """Return what a message measures, or raise Unusable."""
         z = np.atleast_1d(np.asarray(self.measure(message), dtype=float)).tolist()
         names = self.fused if len(z) == len(self.fused) else tuple(f"z{i}" for i in range(len(z)))

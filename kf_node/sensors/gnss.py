@@ -8,8 +8,11 @@ from kf_node.geometry import rotations
 from kf_node.geometry.geodesy import TangentPlane
 from kf_node.geometry.pose import Pose
 from kf_node.messages import Fix
-from kf_node.parameters import Names, parameter
-from kf_node.sensors.observation import ErrorState, Measurement, Observation, Sequel, Wander
+from kf_node.parameters import parameter
+from kf_node.sensors.observation import (
+    Deferred,
+    Measurement,
+)
 from kf_node.sensors.point import Point
 from kf_node.sensors.source import Unusable
 
@@ -24,26 +27,19 @@ class Gnss(Point):
     default_variance = 3.0**2
 
     offset_share: float = parameter(
-        0.6, "Share of its variance that is a slow offset. 0: all white.", at_least=0, below=1
+        0.3, "Share of its variance that is a slow offset. 0: all white.", at_least=0, below=1
     )
-    offset_time: float = parameter(20.0, "How long that offset lasts, s.", above=0)
     adapt_noise: bool = parameter(
-        True, "Trust it less when its residuals are larger than it claims.", live=True
+        True, "Trust it less when its residuals are larger than it states.", live=True
     )
 
-    def error_states(self) -> list[ErrorState]:
-        """Add the offset, whose variance then follows what the receiver claims."""
-        variance = self.offset_share * self.default_variance
-        names = self.fused if self.offset_share else ()
-        return [ErrorState(f"offset_{name[-1]}", variance, self.offset_time) for name in names]
+    def _has_offset(self) -> bool:
+        return bool(self.offset_share)
 
-    def _observe_position(self, names: Names, mount: Pose) -> Observation:
-        observation = super()._observe_position(names, mount)
-        states = tuple(self.error_index(f"offset_{name[-1]}") for name in names)
-        observation.wander = Wander(states, self.offset_share, self.adapt_noise)
-        return observation
+    def _adapts(self) -> bool:
+        return self.adapt_noise
 
-    def read(self, message: Fix, stamp: int) -> list[Measurement] | Sequel:
+    def read(self, message: Fix, stamp: int) -> list[Measurement] | Deferred:
         """Return the antenna's position."""
         latitude, longitude, altitude = message.latitude, message.longitude, message.altitude
         if message.status == -1 or latitude == longitude == 0:

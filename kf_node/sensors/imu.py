@@ -17,11 +17,17 @@ from kf_node.geometry.pose import Pose
 from kf_node.geometry.rotations import Quaternion, cross
 from kf_node.messages import Imu as ImuRecord
 from kf_node.models import Model
-from kf_node.parameters import Names, parameter
+from kf_node.parameters import Names, Numbers, parameter
 from kf_node.sensors import movement, placement
-from kf_node.sensors.differential import Previous, rates_of, twist_since
+from kf_node.sensors.differential import Differencer, Previous, rates_of
 from kf_node.sensors.mounted import Mounted
-from kf_node.sensors.observation import ErrorState, Measurement, Observation, Sequel, Wander
+from kf_node.sensors.observation import (
+    CorrelatedError,
+    Deferred,
+    ErrorState,
+    Measurement,
+    Observation,
+)
 from kf_node.sensors.part import Part
 from kf_node.sensors.pose import ANGLE_VARIANCE, BAD_QUATERNION, MODES
 from kf_node.sensors.site import Site
@@ -30,7 +36,8 @@ from kf_node.state import ACCELERATION, GRAVITY, ORIENTATION, SECOND, TURN, Layo
 
 _GYRO_VARIANCE, _ACCELEROMETER_VARIANCE = 0.01**2, 0.2**2
 _TILT_COVARIANCE = 0.1**2 * np.eye(2)
-_BIAS_TIME = 3600.0
+_GYRO_TIME, _ACCELEROMETER_TIME = 36_000.0, 3600.0  # s, for a bias to drift by its own size
+_PRECISE_GYRO_BIAS = 5e-5**2  # (rad/s)^2: what the Earth's turn leaves in a fibre-optic gyro
 _DISTURBANCE_TIME, _DISTURBANCE_SHARE = 20.0, 0.5  # nearby iron, passed at a robot's pace
 _NED_TO_ENU = (math.sqrt(0.5), math.sqrt(0.5), 0.0, 0.0)
 _ABSENT = -1.0  # in a covariance's first element
@@ -65,8 +72,18 @@ class Imu(Mounted):
     couple_acceleration: bool = parameter(
         True, "Let its acceleration correct the tilt and the twist, through gravity and turning."
     )
-    gyro_bias_variance: float = parameter(0.01**2, "Of the gyro's bias. 0: none.", at_least=0)
-    accel_bias_variance: float = parameter(0.2**2, "Of the accelerometer's. 0: none.", at_least=0)
+    gyro_bias: Numbers = parameter(
+        (0.0,) * 3, "The gyro's bias about the base's axes, to start from, rad/s.", lengths=(3,)
+    )
+    accel_bias: Numbers = parameter(
+        (0.0,) * 3, "The same for the accelerometer, m/s^2.", lengths=(3,)
+    )
+    gyro_bias_variance: float = parameter(
+        0.01**2, "Of `gyro_bias`. 0: do not learn it.", at_least=0
+    )
+    accel_bias_variance: float = parameter(
+        0.2**2, "Of `accel_bias`. 0: do not learn it.", at_least=0
+    )
     compass_offset_variance: float = parameter(
         0.2**2, "Of its yaw's offset, which position fixes reveal. 0: none.", at_least=0
     )
@@ -92,21 +109,28 @@ class Imu(Mounted):
 
     def error_states(self) -> list[ErrorState]:
         """Add the biases, and a compass's offsets if motion can reveal them."""
-        biases = [
-            ("gyro", TURN, self.gyro_bias_variance),
-            ("accel", ACCELERATION, self.accel_bias_variance),
-        ]
+        precise = min(_PRECISE_GYRO_BIAS, self.gyro_bias_variance)
         states = [
-            ErrorState(f"{part}_bias_{name[-1]}", variance, _BIAS_TIME)
-            for part, names, variance in biases
-            for name in names
-            if variance and name in self.fused
+            ErrorState(
+                f"gyro_bias_{name[-1]}",
+                self.gyro_bias_variance,
+                _GYRO_TIME,
+                mean,
+                precise_variance=precise,
+            )
+            for name, mean in zip(TURN, self.gyro_bias, strict=True)
+            if (self.gyro_bias_variance or mean) and name in self.fused
+        ]
+        states += [
+            ErrorState(
+                f"accel_bias_{name[-1]}", self.accel_bias_variance, _ACCELEROMETER_TIME, mean
+            )
+            for name, mean in zip(ACCELERATION, self.accel_bias, strict=True)
+            if (self.accel_bias_variance or mean) and name in self.fused
         ]
         is_compass = "yaw" in self.fused and self.mode == "absolute"
-        if is_compass and self.compass_offset_variance and self.model.survey.is_located:
-            states.append(
-                ErrorState("compass_offset", self.compass_offset_variance, 10 * _BIAS_TIME)
-            )
+        if is_compass and self.compass_offset_variance and self.model.suite.is_located:
+            states.append(ErrorState("compass_offset", self.compass_offset_variance, _GYRO_TIME))
             states.append(ErrorState("compass_disturbance", ANGLE_VARIANCE, _DISTURBANCE_TIME))
         return states
 
@@ -121,6 +145,7 @@ class Imu(Mounted):
         observe_weightless = functools.partial(self._observe_force, gravity=0.0)
         self._weightless = Part(self, "acceleration", _ACCELEROMETER_VARIANCE, observe_weightless)
         self._tilt = placement.Tilt(layout) if layout.attitude and self.has_gravity else None
+        self._differencer = Differencer(self)
         self._is_ned = {"enu": False, "ned": True}.get(self.reference)
 
     def _observe_orientation(self, names: Names, mount: Pose) -> Observation:
@@ -129,12 +154,12 @@ class Imu(Mounted):
         disturbance = self.error_index("compass_disturbance")
         if disturbance is not None:
             states = tuple(disturbance if name == "yaw" else None for name in names)
-            observation.wander = Wander(states, _DISTURBANCE_SHARE, adapts=False)
+            observation.correlated = CorrelatedError(states, _DISTURBANCE_SHARE, adapts=False)
         return observation
 
     def _observe_turn(self, names: Names, mount: Pose) -> Observation:
         bias = self.error_columns("gyro_bias", names)
-        return movement.turn_rate(self.model, self.layout, names, bias=bias)
+        return movement.turn_rate(self.model, self.layout, names, is_gyro=True, bias=bias)
 
     def _observe_force(self, names: Names, mount: Pose, gravity: float = GRAVITY) -> Observation:
         bias = self.error_columns("accel_bias", names)
@@ -142,18 +167,18 @@ class Imu(Mounted):
             self.model, self.layout, names, bias, gravity, self.couple_acceleration
         )
 
-    def read(self, message: ImuRecord, stamp: int) -> list[Measurement] | Sequel:
+    def read(self, message: ImuRecord, stamp: int) -> list[Measurement] | Deferred:
         """Return whichever parts are fused and present."""
         mount = self.mount_of(message.frame, stamp)
         if not (self._angles.is_fused or self._accelerometer.is_fused):
             return self._measure_gyro(message, mount)
-        # Done now even for a Sequel, so that a bad message is refused before it is stored.
+        # Done now even for a Deferred, so that a bad message is refused before it is stored.
         found, _ = self._measure(message, mount, stamp, None)
         swings = self._accelerometer.is_fused and any(mount.translation)
         if self.mode == "absolute" and not swings:
             return found
         z = [value for measurement in found for value in measurement.z]
-        return Sequel(z, functools.partial(self._measure, message, mount, stamp))
+        return Deferred(z, functools.partial(self._measure, message, mount, stamp))
 
     def _measure(
         self, message: ImuRecord, mount: Pose, stamp: int, memory: _Memory | None
@@ -210,7 +235,7 @@ class Imu(Mounted):
             latest = Previous(
                 Pose(rotation=rotation), self._angles.variances(covariance, mount), stamp
             )
-            found, latest = twist_since(memory.orientation, latest, self, mount)
+            found, latest = self._differencer.twist(memory.orientation, latest, mount)
             return found, memory._replace(orientation=latest)
         base = rotations.multiply(rotation, rotations.inverse(mount.rotation))
         if self.mode == "relative":  # only yaw: gravity gives roll and pitch their meaning

@@ -2,44 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from kf_node.arrays import Matrix, Rows, Vector
 from kf_node.geometry import rotations
 from kf_node.geometry.rotations import Triple, skew
-from kf_node.kalman import kernels
 from kf_node.models import Model
 from kf_node.parameters import Names
-from kf_node.sensors.observation import LinearObservation, Observation
+from kf_node.sensors.observation import LinearObservation, Observation, Rate
 from kf_node.state import ACCELERATION, GRAVITY, ORIENTATION, TURN, VELOCITY, Layout
 
-# What can really change between two readings. An inertial model must follow even a hard landing,
-# so there the leaps span the ranges of common IMUs: 2000 degrees/s and 16 g either way.
-_VELOCITY_LEAP = 1.0
-_TURN_LEAP, _INERTIAL_TURN_LEAP = 1.5, 35.0
-_ACCELERATION_LEAP, _INERTIAL_ACCELERATION_LEAP = 10.0, 32 * GRAVITY
+# Physical limits. An inertial model must follow even a hard landing, so there they span the
+# ranges of common IMUs: 2000 degrees/s and 16 g either way.
+_VELOCITY, _TURN, _ACCELERATION = Rate(2.0, 30.0), Rate(5.0, 100.0), Rate(50.0, 0.0)
+_INERTIAL_TURN, _INERTIAL_ACCELERATION = Rate(70.0, 0.0), Rate(32 * GRAVITY, 0.0, is_input=True)
+_LEAST_FACTOR = 0.1  # wheels that show less of a turn than this are not merely out of scale
 
 
-Terms = Sequence[tuple[int, int, int]]  # each a row, an error state and a component
+class _WheelTurn(Observation):
+    """Wheels read z = (1 + scale) w + veer vx.
 
+    It is compared as a turn rate, so that the Jacobian holds the reading and not the estimate.
+    """
 
-class _Miscalibrated(Observation):
-    """z = H x, plus terms that are each an error state times a component of the motion."""
-
-    def __init__(self, plain: LinearObservation, terms: Terms) -> None:
-        super().__init__(plain.kind, plain.names, plain.pins)
-        self._H, self._rows = plain.H, plain.H.tolist()
-        self._terms = terms
+    def __init__(self, layout: Layout, names: Names, scale: int | None, veer: int | None) -> None:
+        super().__init__("turn rate", names, layout.indices(names))
+        self._rows, self._scale = layout.selector(names).tolist(), scale
+        self._veer, self._speed = veer if "wz" in names else None, layout.index.get("vx", 0)
 
     def compare(self, z: Vector, x: list[float]) -> tuple[Vector, Rows]:
-        residual, H = kernels.residual(z, self._H, x), [*map(list.copy, self._rows)]
-        for row, error, component in self._terms:
-            residual[row] -= x[error] * x[component]
-            H[row][error] += x[component]
-            H[row][component] += x[error]
-        return residual, H
+        factor = 1.0 if self._scale is None else 1 + x[self._scale]
+        gain = 1 / max(factor, _LEAST_FACTOR)
+        rates, H = [gain * value for value in z], [*map(list.copy, self._rows)]
+        if (veer := self._veer) is not None:
+            rates[-1] -= gain * x[veer] * x[self._speed]
+            H[-1][veer], H[-1][self._speed] = gain * x[self._speed], gain * x[veer]
+        if self._scale is not None and factor > _LEAST_FACTOR:
+            for row, rate in zip(H, rates, strict=True):
+                row[self._scale] = gain * rate
+        return [rate - x[i] for rate, i in zip(rates, self.states, strict=True)], H
 
 
 class _TurnedVelocity(Observation):
@@ -50,20 +51,30 @@ class _TurnedVelocity(Observation):
         self._layout, self._swing, self._to_world = layout, swing, to_world
         self._rows = [VELOCITY.index(name) for name in names]
         self._velocity, self._attitude = layout.selector(VELOCITY), layout.selector(ORIENTATION)
+        self._scale = layout.index.get("speed_scale")
 
     def compare(self, z: Vector, x: list[float]) -> tuple[Vector, Rows]:
         R = rotations.matrix(self._layout.orientation(x))
         if self._to_world:
-            H = R @ (self._velocity + self._swing)
-            by_attitude = -skew(H @ x)
+            H = R @ (self._velocity * (1 if self._scale is None else x[self._scale]) + self._swing)
+            expected = H @ x
+            by_attitude = -skew(expected)
+            if self._scale is not None:
+                H[:, self._scale] = R @ (self._velocity @ x)
         else:
             H = R.T @ self._velocity + self._swing
-            by_attitude = R.T @ skew(self._velocity @ x)
-        return (z - (H @ x)[self._rows]).tolist(), (H + by_attitude @ self._attitude)[self._rows]
+            expected, by_attitude = H @ x, R.T @ skew(self._velocity @ x)
+        return (z - expected[self._rows]).tolist(), (H + by_attitude @ self._attitude)[self._rows]
 
 
 def velocity(
-    model: Model, layout: Layout, names: Names, lever: Triple, in_world: bool
+    model: Model,
+    layout: Layout,
+    names: Names,
+    lever: Triple,
+    *,
+    in_world: bool = False,
+    is_mean: bool = False,
 ) -> Observation:
     """Observe the velocity of a point at `lever`, along the base's axes or the world's."""
     swing = -skew(lever) @ layout.selector(TURN)
@@ -73,7 +84,12 @@ def velocity(
     else:
         H = layout.selector(names) + swing[[VELOCITY.index(name) for name in names]]
         observation = LinearObservation("velocity", names, layout.indices(names), H)
-    observation.leap = _VELOCITY_LEAP
+    observation.rate = _VELOCITY._replace(
+        is_input=names[0] in model.driven_rates and not in_world,
+        is_aiding=in_world and model.is_inertial,
+        is_mean=is_mean,
+        is_odometry=not in_world,
+    )
     return observation
 
 
@@ -82,6 +98,8 @@ def turn_rate(
     layout: Layout,
     names: Names,
     *,
+    is_gyro: bool,
+    is_mean: bool = False,
     bias: Matrix | float = 0.0,
     scale: int | None = None,
     veer: int | None = None,
@@ -90,20 +108,22 @@ def turn_rate(
 
     `scale` and `veer` are error states. Veer is false turning per metre driven: unequal wheels.
     """
-    H = layout.selector(names) + bias
-    plain = LinearObservation("turn rate", names, layout.indices(names), H)
-    terms = [(row, scale, state) for row, state in enumerate(plain.pins) if scale is not None]
-    if veer is not None and "wz" in names:
-        terms.append((names.index("wz"), veer, layout.index["vx"]))
-    observation = _Miscalibrated(plain, terms) if terms else plain
-    observation.leap = _INERTIAL_TURN_LEAP if model.is_inertial else _TURN_LEAP
+    observation: Observation
+    if scale is None and veer is None:
+        H = layout.selector(names) + bias
+        observation = LinearObservation("turn rate", names, layout.indices(names), H)
+    else:
+        observation = _WheelTurn(layout, names, scale, veer)
+    observation.rate = (_INERTIAL_TURN if model.is_inertial else _TURN)._replace(
+        is_input=names[0] in model.driven_rates, is_mean=is_mean, is_odometry=not is_gyro
+    )
     return observation
 
 
 class _Acceleration(Observation):
     """What an accelerometer at the base would feel, for models that do not hold that as a state."""
 
-    leap = _ACCELERATION_LEAP
+    rate = _ACCELERATION
 
     def __init__(
         self, model: Model, layout: Layout, names: Names, bias: Matrix, gravity: float
@@ -146,5 +166,5 @@ def acceleration(
         return kind(model, layout, names, bias, gravity)
     H = layout.selector(names) + bias
     observation = LinearObservation("acceleration", names, layout.indices(names), H)
-    observation.leap = _INERTIAL_ACCELERATION_LEAP
+    observation.rate = _INERTIAL_ACCELERATION
     return observation

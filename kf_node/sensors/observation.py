@@ -4,30 +4,47 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from kf_node.arrays import Matrix, Rows, Vector
 from kf_node.geometry.rotations import wrap
 from kf_node.kalman import kernels
 from kf_node.parameters import Names
 
+if TYPE_CHECKING:
+    from kf_node.sensors.beacons import Beacons
+
 LOCATING = ("position", "range")  # the kinds of observation that tie the robot to the world
 
 
 class ErrorState(NamedTuple):
-    """A state that a sensor adds to the filter: first-order Gauss-Markov, with zero mean."""
+    """A state that a sensor adds to the filter: first-order Gauss-Markov about its mean."""
 
     name: str
     variance: float
     time_constant: float = math.inf
+    mean: float = 0.0
+    shared_as: str = ""  # sensors that declare it alike then have one state, of this name
+    precise_variance: float | None = None  # in the hypothesis that the IMU is a precise one
 
 
-class Wander(NamedTuple):
+class CorrelatedError(NamedTuple):
     """The part of a sensor's error that changes too slowly to average out."""
 
     states: tuple[int | None, ...]  # the error state of each component
-    share: float  # of the variance that the sensor claims
+    share: float  # of the sensor's stated variance
     adapts: bool
+
+
+class Rate(NamedTuple):
+    """How a velocity, a turn rate or an acceleration is taken."""
+
+    step: float  # the most that it can really change at once,
+    slope: float  # and on top of that per second
+    is_input: bool = False  # it drives the prediction, where the rest correct the state
+    is_aiding: bool = False  # inputs predict it, so it can be gated as a fix is
+    is_mean: bool = False  # over the time since the reading before, and not of an instant
+    is_odometry: bool = False  # it is right at rest, and slips in motion
 
 
 class Observation:
@@ -35,13 +52,16 @@ class Observation:
 
     is_linear = False
     only_to_start = False  # it supplies states that are still unknown, and is otherwise ignored
-    leap = 0.0  # a change up to this size can really happen between two readings
-    wander: Wander | None = None
+    rate: Rate | None = None
+    correlated: CorrelatedError | None = None
+    delay: int | None = None  # the state that says how long before its stamp it was true
+    beacons: Beacons | None = None  # all that the robot has, if this is a distance to one:
+    beacon: tuple[float, ...] = ()
 
-    def __init__(self, kind: str, names: Names, pins: list[int]) -> None:
-        self.kind = kind  # observations of one kind can vouch for each other
+    def __init__(self, kind: str, names: Names, states: list[int]) -> None:
+        self.kind = kind
         self.names = names
-        self.pins = pins  # the states that one reading settles outright
+        self.states = states  # those that one reading settles outright
 
     def compare(self, z: Vector, x: list[float]) -> tuple[Vector, Rows]:
         """Return the residual z - h(x) and the Jacobian H."""
@@ -54,10 +74,6 @@ class Observation:
         residual, H = self.compare(z, x)
         return residual, H, R
 
-    def first_guess(self, z: Vector) -> dict[int, tuple[float, float]]:
-        """Return a mean and variance for states that it bounds but does not pin."""
-        return {}
-
 
 class LinearObservation(Observation):
     """z = H x, where some components may be angles."""
@@ -65,9 +81,9 @@ class LinearObservation(Observation):
     is_linear = True
 
     def __init__(
-        self, kind: str, names: Names, pins: list[int], H: Matrix, angles: tuple[int, ...] = ()
+        self, kind: str, names: Names, states: list[int], H: Matrix, angles: tuple[int, ...] = ()
     ) -> None:
-        super().__init__(kind, names, pins)
+        super().__init__(kind, names, states)
         self.H = H
         self._angles = angles
 
@@ -87,7 +103,7 @@ class Measurement(NamedTuple):
     R: Matrix
 
 
-class Sequel(NamedTuple):
+class Deferred(NamedTuple):
     """A reading that means something only beside an earlier one, such as a change of pose.
 
     The filter keeps the memory, so "earlier" follows the stamps and not the order of arrival.

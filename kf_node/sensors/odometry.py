@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kf_node.messages import Motion
-from kf_node.sensors.observation import Measurement, Sequel
+from kf_node.sensors.observation import Deferred, Measurement
 from kf_node.sensors.pose import PoseSensor
 from kf_node.sensors.twist import Twist
 from kf_node.state import POSE, TWIST
@@ -19,17 +19,21 @@ class Odometry(Twist, PoseSensor):
     messages = ("nav_msgs/msg/Odometry",)
     informs = POSE + TWIST
 
-    def read(self, message: Motion, stamp: int) -> list[Measurement] | Sequel:
+    def is_aiding(self) -> bool:
+        """Its pose cannot be late against its own twist."""
+        return {*self.informed(self.model)}.isdisjoint(TWIST)
+
+    def read(self, message: Motion, stamp: int) -> list[Measurement] | Deferred:
         """Return the twist, and the pose if any of it is fused."""
         twist = self._measure_twist(message, stamp)
         if not (self._position.is_fused or self._angles.is_fused):
             return twist
         pose = PoseSensor.read(self, message, stamp)
-        if not isinstance(pose, Sequel):
+        if not isinstance(pose, Deferred):
             return twist + pose
 
         def resolve(memory: Any) -> tuple[list[Measurement], Any]:
             found, memory = pose.resolve(memory)
             return twist + found, memory
 
-        return Sequel(pose.z, resolve)
+        return Deferred(pose.z, resolve)

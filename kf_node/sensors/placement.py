@@ -24,6 +24,8 @@ class MountedPoint:
 
     def locate(self, x: Vector) -> tuple[Matrix, Matrix]:
         """Return where it is in the world, and the Jacobian."""
+        if not any(self._lever):
+            return np.array(self._layout.triple(x, POSITION)), self._by_position
         arm = rotations.rotate(self._layout.orientation(x), self._lever)
         where = np.add(self._layout.triple(x, POSITION), arm)
         return where, self._by_position - rotations.skew(arm) @ self._by_attitude

@@ -9,10 +9,16 @@ from typing import Any
 from kf_node.arrays import Vector
 from kf_node.geometry import rotations
 from kf_node.geometry.pose import ORIGIN, Pose
-from kf_node.parameters import Names
+from kf_node.parameters import Names, parameter
 from kf_node.sensors import placement
-from kf_node.sensors.mounted import Mounted
-from kf_node.sensors.observation import Measurement, Observation, Sequel
+from kf_node.sensors.delayed import Delayed
+from kf_node.sensors.observation import (
+    CorrelatedError,
+    Deferred,
+    ErrorState,
+    Measurement,
+    Observation,
+)
 from kf_node.sensors.part import Covariance, Part, blocks
 from kf_node.sensors.site import Site
 from kf_node.sensors.source import geometry_messages
@@ -26,12 +32,31 @@ POSE_MESSAGES = (
 
 
 @dataclass(kw_only=True)
-class Point(Mounted):
+class Point(Delayed):
     """Reads a point, or the position alone of any pose."""
 
     messages = geometry_messages("PointStamped", "Point") + POSE_MESSAGES
     informs = POSITION
     default_variance = 0.1**2
+
+    offset_share: float = parameter(
+        0.08, "Share of its variance that is a slow offset. 0: all white.", at_least=0, below=1
+    )
+    offset_time: float = parameter(20.0, "How long that offset lasts, s.", above=0)
+
+    def _has_offset(self) -> bool:
+        """Linear models, and users' own process noise, are left as the textbook has them."""
+        return bool(self.offset_share and self.model.driven_rates) and self.is_aiding()
+
+    def _adapts(self) -> bool:
+        return False
+
+    def error_states(self) -> list[ErrorState]:
+        """Add the offset, whose variance then follows the stated one."""
+        variance = self.offset_share * self.default_variance
+        names = [name for name in self.fused if name in POSITION and self._has_offset()]
+        offsets = [ErrorState(f"offset_{name[-1]}", variance, self.offset_time) for name in names]
+        return offsets + super().error_states()
 
     def connect(self, layout: Layout, site: Site, say: Callable[[str], None]) -> None:
         """Prepare the position."""
@@ -40,9 +65,15 @@ class Point(Mounted):
 
     def _observe_position(self, names: Names, mount: Pose) -> Observation:
         offsets = self.error_columns("offset", names)
-        return placement.position(self.layout, names, mount.translation, offsets)
+        observation = self.delayed(
+            placement.position(self.layout, names, mount.translation, offsets)
+        )
+        if self._has_offset() or self._adapts():
+            states = tuple(self.error_index(f"offset_{name[-1]}") for name in names)
+            observation.correlated = CorrelatedError(states, self.offset_share, self._adapts())
+        return observation
 
-    def read(self, message: Any, stamp: int) -> list[Measurement] | Sequel:
+    def read(self, message: Any, stamp: int) -> list[Measurement] | Deferred:
         """Return the position."""
         covariance, _ = blocks(message.pose_covariance)
         mount = self.mount_of(message.child_frame, stamp)

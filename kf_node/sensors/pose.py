@@ -14,8 +14,8 @@ from kf_node.messages import Motion
 from kf_node.models import Model
 from kf_node.parameters import Names, parameter
 from kf_node.sensors import placement
-from kf_node.sensors.differential import Previous, rates_of, twist_since
-from kf_node.sensors.observation import Measurement, Sequel
+from kf_node.sensors.differential import Differencer, Previous, rates_of
+from kf_node.sensors.observation import Deferred, Measurement
 from kf_node.sensors.part import Covariance, Part, blocks
 from kf_node.sensors.point import POSE_MESSAGES, Point
 from kf_node.sensors.site import Site
@@ -52,6 +52,10 @@ class PoseSensor(Point):
         names = super().informed(model)
         return rates_of(names) if self.mode == "differential" else names
 
+    def is_aiding(self) -> bool:
+        """A differential pose is dead reckoning."""
+        return self.mode != "differential"
+
     def connect(self, layout: Layout, site: Site, say: Callable[[str], None]) -> None:
         """Prepare the orientation."""
         super().connect(layout, site, say)
@@ -59,17 +63,18 @@ class PoseSensor(Point):
             self,
             "orientation",
             ANGLE_VARIANCE,
-            lambda names, _: placement.Orientation(layout, names),
+            lambda names, _: self.delayed(placement.Orientation(layout, names)),
         )
+        self._differencer = Differencer(self)
 
-    def read(self, message: Motion, stamp: int) -> list[Measurement] | Sequel:
+    def read(self, message: Motion, stamp: int) -> list[Measurement] | Deferred:
         """Return the pose."""
         reading = self._reading(message, stamp)
         if self.mode == "absolute":
             return self._measure(reading, self.world_of(message.frame, stamp))
         resolve = self._since_first if self.mode == "relative" else self._since_last
         z = (*reading.pose.translation, *reading.pose.rotation)
-        return Sequel(z, functools.partial(resolve, reading, stamp))
+        return Deferred(z, functools.partial(resolve, reading, stamp))
 
     def _reading(self, message: Motion, stamp: int) -> _Reading:
         numbers, covariance = message.pose or (), message.pose_covariance
@@ -110,4 +115,4 @@ class PoseSensor(Point):
         pose, position_covariance, angle_covariance, mount = reading
         variances = self._position.variances(position_covariance, mount)
         variances |= self._angles.variances(angle_covariance, mount)
-        return twist_since(previous, Previous(pose, variances, stamp), self, mount)
+        return self._differencer.twist(previous, Previous(pose, variances, stamp), mount)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,51 +16,124 @@ from kf_node.messages import Distance
 from kf_node.messages import Numbers as Scalar
 from kf_node.models import Model
 from kf_node.parameters import REQUIRED, Numbers, parameter
-from kf_node.sensors.mounted import Mounted
-from kf_node.sensors.observation import Measurement, Observation, Sequel
+from kf_node.sensors.beacons import Beacons
+from kf_node.sensors.delayed import Delayed
+from kf_node.sensors.observation import (
+    CorrelatedError,
+    Deferred,
+    ErrorState,
+    Measurement,
+    Observation,
+)
 from kf_node.sensors.placement import MountedPoint
+from kf_node.sensors.site import Site
 from kf_node.sensors.source import LARGEST_VALUE, SCALAR_MESSAGES, Unusable
 from kf_node.state import POSITION, UNKNOWN_VARIANCE, Layout
 
+_OFFSET_TIME = 20.0  # s; multipath changes as the robot moves
+_SLIGHT = 0.03  # of a range's noise: curvature that needs no allowance
+
 
 class _Distance(Observation):
-    def __init__(self, layout: Layout, beacon: Triple, lever: Triple) -> None:
+    """z = scale * distance + bias + offset."""
+
+    def __init__(self, sensor: Range, lever: Triple) -> None:
         super().__init__("range", ("range",), [])
-        self._layout, self._beacon, self._point = layout, beacon, MountedPoint(layout, lever)
+        self.beacon, self._point = sensor.place, MountedPoint(sensor.layout, lever)
+        self._scale = sensor.error_index("scale")
+        self._added = [i for i in map(sensor.error_index, ("bias", "offset")) if i is not None]
 
     def compare(self, z: Vector, x: list[float]) -> tuple[Vector, Rows]:
-        residual, H, _ = self.linearise(z, np.zeros((1, 1)), x, np.zeros((len(x), len(x))))
-        return residual, H
+        return self._compare(z, x, *self._point.locate(x))[:2]
+
+    def _compare(
+        self, z: Vector, x: list[float], where: Matrix, J: Matrix
+    ) -> tuple[Vector, Matrix, Matrix]:
+        away = where - self.beacon
+        distance = math.sqrt(away @ away) or 1e-9
+        scale = 1.0 if self._scale is None else x[self._scale]
+        H, residual = away * (scale / distance) @ J, z[0] - scale * distance
+        if self._scale is not None:
+            H[self._scale] = distance
+        for i in self._added:
+            H[i] = 1.0
+            residual -= x[i]
+        return [residual], H[None], away / distance
 
     def linearise(
         self, z: Vector, R: Matrix, x: list[float], P: Matrix
     ) -> tuple[Vector, Rows, Matrix]:
-        """Allow for the circle's curvature, which matters while the position is still vague.
-
-        The squared distance is quadratic, so its mean and variance under a Gaussian are exact.
-        """
+        """Allow for the sphere's curvature, which matters while the position is vague."""
         where, J = self._point.locate(x)
-        away, spread = where - self._beacon, kernels.project(J, P)
-        distance = math.sqrt(away @ away + spread.trace()) or 1e-9
-        curvature = (spread * spread).sum() / (2 * distance**2)
-        return [z[0] - distance], (away / distance @ J)[None], R + curvature
-
-    def first_guess(self, z: Vector) -> dict[int, tuple[float, float]]:
-        """The robot is somewhere on a circle, or a sphere, round the beacon."""
-        index = self._layout.index
-        pairs = zip(POSITION, self._beacon, strict=True)
-        return {index[name]: (at, z[0] ** 2 / 2 + 1) for name, at in pairs if name in index}
+        residual, H, direction = self._compare(z, x, where, J)
+        spread = kernels.project(J, P)
+        across = spread.trace() - direction @ spread @ direction
+        if across < _SLIGHT * max(z[0], 0.1) * math.sqrt(R[0, 0]):
+            return residual, H, R
+        # The slope halfway to the corrected state makes the update right to second order.
+        PH = P @ H[0]
+        half = PH * (residual[0] / 2 / max(H[0] @ PH + R[0, 0], residual[0] ** 2 / 4))
+        halfway, slope, _ = self._compare(z, (x + half).tolist(), where + J @ half, J)
+        residual = [halfway[0] + float(slope[0] @ half)]
+        if self._scale is not None:  # a distance that this reading has moved would bias the scale
+            slope[0, self._scale] = H[0, self._scale]
+        return residual, slope, R
 
 
 @dataclass(kw_only=True)
-class Range(Mounted):
-    """One sensor per beacon."""
+class Range(Delayed):
+    """One sensor per beacon. They share a radio, so those set alike share its errors."""
 
     messages = ("sensor_msgs/msg/Range", *SCALAR_MESSAGES)
     informs = POSITION
     default_variance = 0.1**2
 
     beacon: Numbers = parameter(REQUIRED, "The beacon's x, y and z in the world.", lengths=(2, 3))
+    scale: float = parameter(1.0, "Range read per metre of distance, to start from.", above=0)
+    scale_variance: float = parameter(0.05**2, "Of `scale`. 0: do not learn it.", at_least=0)
+    bias: float = parameter(0.0, "Added to every range, to start from, m.")
+    bias_variance: float = parameter(0.1**2, "Of `bias`. 0: do not learn it.", at_least=0)
+    offset_share: float = parameter(
+        0.1, "Share of its variance that is a slow offset. 0: all white.", at_least=0, below=1
+    )
+
+    @property
+    def place(self) -> Triple:
+        """Where the beacon is."""
+        x, y, z = (*self.beacon, 0.0)[:3]
+        return x, y, z
+
+    def beacon_places(self) -> tuple[Triple, ...]:
+        """Return the beacon."""
+        return (self.place,)
+
+    def error_states(self) -> list[ErrorState]:
+        """Add the radio's scale, bias and delay, and this beacon's own slow offset."""
+        states = []
+        for name, mean, variance, ideal in (
+            ("scale", self.scale, self.scale_variance, 1.0),
+            ("bias", self.bias, self.bias_variance, 0.0),
+        ):
+            if variance or mean != ideal:
+                shared = f"range_{name}"
+                states.append(ErrorState(name, variance, mean=mean, shared_as=shared))
+        if self.offset_share:
+            variance = self.offset_share * self.default_variance
+            states.append(ErrorState("offset", variance, _OFFSET_TIME))
+        return states + self.delay_states("range_delay")
+
+    def connect(self, layout: Layout, site: Site, say: Callable[[str], None]) -> None:
+        """Find how the beacons lie."""
+        super().connect(layout, site, say)
+        axes = [i for i, name in enumerate(POSITION) if name in layout.index]
+        self._beacons = Beacons(self.model.suite.beacons, axes)
+
+    def _observe(self, lever: Triple) -> Observation:
+        observation = self.delayed(_Distance(self, lever))
+        observation.beacons = self._beacons
+        if (offset := self.error_index("offset")) is not None:
+            observation.correlated = CorrelatedError((offset,), self.offset_share, adapts=False)
+        return observation
 
     def attach(self, name: str, model: Model) -> None:
         """Check that there is one variance."""
@@ -70,7 +144,7 @@ class Range(Mounted):
         super().attach(name, model)
         self._lever: Triple | None = None
 
-    def read(self, message: Distance | Scalar, stamp: int) -> list[Measurement] | Sequel:
+    def read(self, message: Distance | Scalar, stamp: int) -> list[Measurement] | Deferred:
         """Return the distance."""
         if isinstance(message, Scalar):
             message = Distance(0, "", message.values[0], 0.0, 0.0, 0.0)
@@ -82,8 +156,7 @@ class Range(Mounted):
             raise Unusable(f"range {message.range:g} is outside its limits, {low:g} to {high:g}.")
         lever = self.mount_of(message.frame, stamp).translation
         if lever != self._lever:
-            x, y, z = (*self.beacon, 0.0)[:3]
-            self._lever, self._observation = lever, _Distance(self.layout, (x, y, z), lever)
+            self._lever, self._observation = lever, self._observe(lever)
         variance = self.variance[0] if self.variance else message.variance
         if not 0 < variance < UNKNOWN_VARIANCE and not self.variance:
             variance = self.default_variance

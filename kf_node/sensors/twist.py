@@ -11,45 +11,56 @@ from kf_node.messages import Motion
 from kf_node.models import Model
 from kf_node.parameters import Names, parameter
 from kf_node.sensors import movement
-from kf_node.sensors.mounted import Mounted
-from kf_node.sensors.observation import ErrorState, Measurement, Observation, Sequel
+from kf_node.sensors.delayed import Delayed
+from kf_node.sensors.observation import Deferred, ErrorState, Measurement, Observation
 from kf_node.sensors.part import Part, blocks
 from kf_node.sensors.site import Site
 from kf_node.sensors.source import TWIST_MESSAGES
 from kf_node.state import TURN, TWIST, VELOCITY, Layout
 
 _TWIST_VARIANCE = 0.05**2
-_VEER_VARIANCE = 0.01**2  # (rad/m)^2: wheels 0.4 m apart whose radii differ by 0.4%
 _SCALE_TIME = 3600.0
 
 
 @dataclass(kw_only=True)
-class Twist(Mounted):
+class Twist(Delayed):
     """Reads a twist in the sensor's frame, or in the world's if its header says so."""
 
     messages = (*TWIST_MESSAGES, "nav_msgs/msg/Odometry")
     informs = TWIST
 
-    scale_variance: float = parameter(
-        0.1**2,
-        "How far its turn rate's scale may be from a gyro's. 0: do not learn it.",
-        at_least=0,
+    turn_scale_error: float = parameter(
+        0.0, "Share by which its turn rate exceeds a gyro's, to start from.", above=-0.9
     )
+    scale_variance: float = parameter(
+        0.3**2, "Of `turn_scale_error`. 0: learn neither that nor `veer`.", at_least=0
+    )
+    veer: float = parameter(0.0, "Its false turning per metre driven, to start from, rad/m.")
+    # Wheels 0.4 m apart whose radii differ by 0.4%.
+    veer_variance: float = parameter(0.04**2, "Of `veer`. 0: do not learn it.", at_least=0)
 
     def default_fuse(self, model: Model) -> Names:
         """Leave out roll and pitch rates, which wheels report as zero even on a ramp."""
         return VELOCITY if model.is_inertial else (*VELOCITY, "wz")
 
+    def is_aiding(self) -> bool:
+        """A velocity along the world's axes is one, but only its first message can show that."""
+        return self.model.suite.is_located
+
     def error_states(self) -> list[ErrorState]:
         """Learn errors of turning against a gyro. The model learns scales against the world."""
-        if not self.scale_variance:
-            return []
-        states = []
-        if self.model.survey.has_gyro and {*TURN} & {*self.fused}:
-            states.append(ErrorState("turn_scale_error", self.scale_variance, _SCALE_TIME))
-        if self.model.survey.has_gyro and {"vx", "wz"} <= {*self.fused} & {*self.model.states}:
-            states.append(ErrorState("veer", _VEER_VARIANCE, _SCALE_TIME))
-        return states
+        rates = {*self.informed(self.model)} & {*self.model.states}
+        is_learnt = bool(self.scale_variance) and self.model.suite.has_gyro
+        errors = (
+            ("turn_scale_error", self.scale_variance, self.turn_scale_error, bool(rates & {*TURN})),
+            ("veer", self.veer_variance, self.veer, rates >= {"vx", "wz"}),
+        )
+        states = [
+            ErrorState(name, variance * is_learnt, _SCALE_TIME, mean)
+            for name, variance, mean, applies in errors
+            if applies and (variance * is_learnt or mean)
+        ]
+        return states + super().error_states()
 
     def connect(self, layout: Layout, site: Site, say: Callable[[str], None]) -> None:
         """Prepare the two parts."""
@@ -60,15 +71,18 @@ class Twist(Mounted):
 
     def _observe_turn(self, names: Names, mount: Pose) -> Observation:
         scale, veer = self.error_index("turn_scale_error"), self.error_index("veer")
-        return movement.turn_rate(self.model, self.layout, names, scale=scale, veer=veer)
+        return movement.turn_rate(
+            self.model, self.layout, names, is_gyro=False, scale=scale, veer=veer
+        )
 
     def _observe_velocity(self, names: Names, mount: Pose) -> Observation:
-        return movement.velocity(self.model, self.layout, names, mount.translation, False)
+        return movement.velocity(self.model, self.layout, names, mount.translation)
 
     def _observe_in_world(self, names: Names, mount: Pose) -> Observation:
-        return movement.velocity(self.model, self.layout, names, mount.translation, True)
+        lever = mount.translation
+        return self.delayed(movement.velocity(self.model, self.layout, names, lever, in_world=True))
 
-    def read(self, message: Motion, stamp: int) -> list[Measurement] | Sequel:
+    def read(self, message: Motion, stamp: int) -> list[Measurement] | Deferred:
         """Return the twist."""
         return self._measure_twist(message, stamp)
 

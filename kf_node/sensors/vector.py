@@ -13,7 +13,7 @@ from kf_node.messages import Motion, Numbers
 from kf_node.models import Model
 from kf_node.parameters import Names, parameter
 from kf_node.sensors.base import Sensor, kind_of
-from kf_node.sensors.observation import LinearObservation, Measurement, Sequel
+from kf_node.sensors.observation import Deferred, LinearObservation, Measurement
 from kf_node.sensors.site import Site
 from kf_node.sensors.source import (
     ARRAY_MESSAGES,
@@ -74,10 +74,12 @@ class VectorSensor(Sensor):
         super().connect(layout, site, say)
         H = np.pad(self.matrix, ((0, 0), (0, layout.size - self.matrix.shape[1])))
         angles = tuple(i for i, name in enumerate(self.components) if name in ORIENTATION)
-        pins = layout.indices(self.fused)
-        self._observation = LinearObservation(kind_of(self.fused), self.components, pins, H, angles)
+        states = layout.indices(self.fused)
+        self._observation = LinearObservation(
+            kind_of(self.fused), self.components, states, H, angles
+        )
 
-    def read(self, message: Numbers | Motion, stamp: int) -> list[Measurement] | Sequel:
+    def read(self, message: Numbers | Motion, stamp: int) -> list[Measurement] | Deferred:
         """Return the numbers."""
         values = message.values if isinstance(message, Numbers) else message.pose or ()
         size = len(self.components)

@@ -7,7 +7,7 @@ from scipy.stats import chi2
 
 from kf_node.config.building import build_settings
 from kf_node.fusion.estimator import Estimator
-from kf_node.fusion.filter import Filter
+from kf_node.fusion.filter.core import Filter
 from kf_node.geometry import rotations
 from kf_node.offline.simulation import Scenario, displaced
 from kf_node.offline.simulation.scenario import to_stamps
@@ -59,6 +59,8 @@ def test_nees_is_in_its_chi_square_band_on_data_drawn_from_the_model(model):
         "model.P0": 0.01,
         "sensors.imu.compass_offset_variance": 0,
     }
+    if name == "drone":
+        changes["sensors.mocap.offset_share"] = 0  # its size follows the readings, not the start
     if name == "point":
         del changes["sensors.imu.compass_offset_variance"]
     estimator, templates = Estimator(build_settings(example(name, changes))), []

@@ -35,6 +35,7 @@ def calls(n, m):
         ("propagate", (wider, F, P, y, y**2)),
         ("residual", (y, H, x)),
         ("correct", (x, P, H, R, y)),
+        ("correct_with_gain", (x, P, H, R, y, H[::-1].copy())),
         ("project", (H, P)),
     ]
 
@@ -44,7 +45,9 @@ def calls(n, m):
 def test_compiled_kernels_equal_the_reference(compiled, n):
     for name, arguments in calls(n, m=1 + n % 7):
         results = [getattr(module, name)(*arguments) for module in (compiled, reference)]
-        for got, expected in zip(*(r if name == "correct" else [r] for r in results), strict=True):
+        for got, expected in zip(
+            *(r if name.startswith("correct") else [r] for r in results), strict=True
+        ):
             assert type(got) is type(expected)
             assert_allclose(got, expected, rtol=1e-9, atol=1e-10)
             if isinstance(got, np.ndarray):
@@ -98,6 +101,12 @@ def test_extra_states_decay_and_gain_noise(backend):
     assert_allclose(
         kernels.propagate([[1, 2], [2, 8]], [[3]], [[1]], [0.5], [4]), [[10, 3], [3, 6]]
     )
+
+
+def test_a_chosen_gain_gives_the_covariance_of_the_error_that_it_leaves(backend):
+    x, dx, P, nis = kernels.correct_with_gain((1, 1), I, ((1, 0),), ((3,),), (4,), ((1, 0.5),))
+    assert (x, dx, nis) == ([5, 3], [4, 2], 4)
+    assert P.tolist() == [[3, 1.5], [1.5, 2]]  # the errors are v, and e2 + (v - e1) / 2
 
 
 def test_gate_withholds_the_correction_but_reports_the_nis(backend):

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from kf_node.models import MODELS
 from kf_node.parameters import build
-from kf_node.state import GRAVITY, STANDARD, TWIST, Survey
+from kf_node.state import GRAVITY, STANDARD, TWIST, SensorSuite
 
 OSCILLATOR = {"states": ["px", "vx"], "A": "0 1; -4 -0.3", "B": [0, 1], "G": [0, 1], "Q": 0.7}
 LIMITS = {"acceleration_limits": [0.5] * 6, "deceleration_limits": [2.0] * 6}
@@ -29,7 +29,7 @@ CASES = [
 def attached(name, options=None, control=None):
     model = build(MODELS[name], options or {})
     commanded = TWIST if control in ("twist", "accel") else ()
-    model.attach(Survey(frozenset(STANDARD), frozenset(STANDARD), False, control, commanded))
+    model.attach(SensorSuite(frozenset(STANDARD), frozenset(STANDARD), False, control, commanded))
     return model
 
 
@@ -109,5 +109,5 @@ def test_inertial_model_falls_on_a_parabola_while_it_spins():
 
 def test_length_of_x0_gives_the_axes_when_nothing_else_does():
     model = build(MODELS["constant_velocity"], {"x0": [0, 0, 3, 6]})
-    model.attach(Survey(frozenset(STANDARD[:3])))
+    model.attach(SensorSuite(frozenset(STANDARD[:3])))
     assert model.states == ("px", "py", "vx", "vy")

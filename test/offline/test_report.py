@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from kf_node.config.building import build_settings
-from kf_node.fusion.status import ERROR, OK, WARN
-from kf_node.fusion.track import FUSED, Outcome
+from kf_node.fusion.filter.belief import FUSED, Outcome
+from kf_node.fusion.health.status import ERROR, OK, WARN
 from kf_node.messages import encode
 from kf_node.offline.bags import BagWriter, open_bag
 from kf_node.offline.playback import Playback

@@ -21,6 +21,8 @@ from kf_node.offline.smoothing import smoothed_estimates, smoother
 
 EXAMPLES = Path(__file__).parents[2] / "config"
 SECOND = 10**9
+# The simulated ranges have no slow offset, and ten seconds are too few to average over one.
+WHITE = {f"sensors.{name}.offset_share": 0.0 for name in "abc"}
 
 
 class Glider(Model):
@@ -94,7 +96,7 @@ def test_rows_between_readings_are_those_of_a_gaussian_process(play):
         ("point", {}, {"sensors.tracker.variance": 0.09, "model.type": "constant_acceleration"}),
         ("point", {}, {"sensors.tracker.variance": 0.09, "model.type": f"{__name__}:Glider"}),
         ("beacons", {"duration": 20, "heading": 2.5}, {}),
-        ("beacons", {"duration": 10, "heading": 2.5}, {"model.method": "unscented"}),
+        ("beacons", {"duration": 10, "heading": 2.5}, {"model.method": "unscented", **WHITE}),
         ("drone", {"duration": 6, "tumble": True, "imu_rate": 50}, {}),
         ("drone", {"duration": 6, "imu_rate": 20}, {"model.type": "spatial"}),
     ],

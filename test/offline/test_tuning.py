@@ -216,6 +216,7 @@ def test_the_linear_problem_predicts_what_the_written_config_does(bag_of, name):
             [log], _ = read_logs(Playback(bag, settings), None, 1e9, lambda _: None)
         problem = Linearised(Trial(settings, knobs, [1.0] * len(knobs)), log, range(len(knobs)))
         found = problem.misses(np.array(factors), problem.rows["is_fused"]).deviation
+        found = found[problem.rows["knob"] >= 0]  # the readings
         return found[-(len(found) // 2) :]  # a vague start is far from linear
 
     written = deviations(parameters | changes(knobs, factors), [1.0] * len(knobs))

@@ -10,7 +10,7 @@ from kf_node.geometry import rotations
 from kf_node.messages import Distance, Fix, Imu, Motion, Numbers
 from kf_node.offline.simulation import DATUM, Mount
 from kf_node.sensors import SENSORS
-from kf_node.sensors.observation import Sequel
+from kf_node.sensors.observation import Deferred
 from kf_node.sensors.placement import Orientation, Tilt
 from kf_node.state import SECOND, STANDARD
 from support.driving import example, run, scenario
@@ -49,7 +49,7 @@ def measurements(sensor, record):
     found, memory = [], None
     for stamp in (SECOND, 2 * SECOND):
         found = sensor.read(record, stamp)
-        if isinstance(found, Sequel):
+        if isinstance(found, Deferred):
             found, memory = found.resolve(memory)
     return found
 
@@ -151,7 +151,7 @@ def test_relative_and_differential_poses_start_from_the_origin(mode):
     assert result.worst() < 0.25
 
 
-def test_differential_covariance_is_the_sum_over_dt_squared_or_the_growth():
+def test_differential_covariance_gains_the_sum_each_second_or_else_the_growth():
     own = {"type": "pose", "topic": "/a", "mode": "differential", "fuse": ["px", "py"]}
     sensor = Assembly(build_settings({"model.type": "planar", "sensors.a": own})).sensors[
         "sensors.a"
@@ -167,7 +167,7 @@ def test_differential_covariance_is_the_sum_over_dt_squared_or_the_growth():
         assert_allclose(found[0].z, [1, 0], atol=1e-9)
         return found[0].R[0, 0]
 
-    assert last_variance([0.04, 0.01]) == pytest.approx(0.05 / 0.1**2)
+    assert last_variance([0.04, 0.01]) == pytest.approx(0.05 / 0.1)
     assert last_variance(5 + 0.001 * np.arange(10)) == pytest.approx(0.001 / 0.1**2)
 
 

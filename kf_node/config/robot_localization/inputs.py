@@ -150,7 +150,7 @@ def _mode(unread: Unread, draft: Draft, name: str, kind: _Kind, fuse: Names) -> 
     if modes[0] == "differential":
         draft.note(
             f"{name}_differential",
-            "the twist between two poses has variance (C1 + C2) / dt^2, where robot_localization "
+            "the twist between two poses has variance (C1 + C2) / dt, where robot_localization "
             f"takes (C1 + C2) dt, so it weighs less. `{name}_variance` replaces C.",
         )
     return modes[0]

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kf_node.arrays import Matrix
-from kf_node.fusion.status import duration
-from kf_node.fusion.timebase import FOREIGN, NOTABLE_SKEW
+from kf_node.fusion.health.status import duration
+from kf_node.fusion.timeline.clocks import FOREIGN, NOTABLE_SKEW
 from kf_node.geometry import rotations
 from kf_node.geometry.frames import Frames
 from kf_node.geometry.pose import ORIGIN, Pose

@@ -8,14 +8,13 @@ from typing import Any
 
 from kf_node.fusion.estimate import Estimate
 from kf_node.fusion.filtered_fix import filtered_fix
-from kf_node.fusion.track import NEVER
 from kf_node.geometry.frames import Frames
 from kf_node.geometry.pose import ORIGIN, Pose
 from kf_node.messages import Motion, Transform, encode, encode_state
 from kf_node.offline.bags import BagWriter
 from kf_node.offline.playback import Playback, decode_transforms
 from kf_node.offline.routing import TF_MESSAGE
-from kf_node.state import SECOND
+from kf_node.state import NEVER, SECOND
 
 
 class Recorder:

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from kf_node.arrays import Matrix
-from kf_node.fusion.status import duration
-from kf_node.fusion.timebase import FOREIGN
+from kf_node.fusion.health.status import duration
+from kf_node.fusion.timeline.clocks import FOREIGN
 from kf_node.offline.report.charts import TWO_SIGMA, Axis, Chart, number
 from kf_node.offline.report.recording import Errors, Recording
 from kf_node.offline.report.residuals import LAGS, InputLog, Residuals

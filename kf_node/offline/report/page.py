@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from html import escape
 
 from kf_node.config.building import type_name
-from kf_node.fusion.status import ERROR, OK, WARN, Health, duration
+from kf_node.fusion.health.status import ERROR, OK, WARN, Health, duration
 from kf_node.offline.report import figures
 from kf_node.offline.report.charts import TWO_SIGMA, legend, number
 from kf_node.offline.report.plan_view import plan_view

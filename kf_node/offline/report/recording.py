@@ -6,8 +6,8 @@ import numpy as np
 
 from kf_node.errors import UserError
 from kf_node.fusion.estimate import Estimate, View
-from kf_node.fusion.filter import Reading
-from kf_node.fusion.track import Outcome
+from kf_node.fusion.filter.belief import Outcome
+from kf_node.fusion.filter.core import Reading
 from kf_node.offline.accuracy import Accuracy, Comparison
 from kf_node.offline.playback import Playback
 from kf_node.offline.report.residuals import BATCH, InputLog

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from kf_node.arrays import Matrix
-from kf_node.fusion.track import FUSED, GATED, Outcome
+from kf_node.fusion.filter.belief import FUSED, GATED, Outcome
 from kf_node.kalman import kernels
 from kf_node.offline.report.thinning import Envelope, Trail
 from kf_node.sensors.observation import Observation
@@ -28,7 +28,9 @@ class Residuals:
     def __init__(self, observation: Observation) -> None:
         self.kind, self.names = observation.kind, observation.names[:MOST_COMPONENTS]
         self.size = len(observation.names)
-        self.wanders = observation.wander is not None  # the filter models a slow error of its own
+        self.wanders = (
+            observation.correlated is not None
+        )  # the filter models a slow error of its own
         self.envelope = Envelope(3 * len(self.names) + 1)
         self.is_fix = observation.names[:2] == ("px", "py")
         self.fixes, self.rejected_fixes = Trail(_MOST_FIXES), Trail(_MOST_FIXES)

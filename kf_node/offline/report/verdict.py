@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kf_node.fusion.monitor import FILTER
+from kf_node.fusion.health.monitor import FILTER
+from kf_node.fusion.health.status import ERROR, OK, WARN, Finding, Health, duration
 from kf_node.fusion.settings import CONTROL
-from kf_node.fusion.status import ERROR, OK, WARN, Finding, Health, duration
-from kf_node.fusion.timebase import FOREIGN
+from kf_node.fusion.timeline.clocks import FOREIGN
 from kf_node.offline.report.recording import Errors, Recording
 from kf_node.offline.report.residuals import InputLog, Residuals
 from kf_node.state import SECOND
@@ -248,7 +248,7 @@ def _of_truth(recording: Recording) -> Iterator[Finding]:
     if errors.count < recording.count / 2:
         share = errors.count / recording.count
         yield Finding("truth", OK, f"it covers only {share:.0%} of the estimates.")
-    if finding := _of_nees(errors, recording.playback.estimator.filter.model.survey.is_located):
+    if finding := _of_nees(errors, recording.playback.estimator.filter.model.suite.is_located):
         yield finding
 
 

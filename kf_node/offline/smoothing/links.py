@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kf_node.arrays import Matrix
-from kf_node.fusion.track import Corrected, Predicted
+from kf_node.fusion.filter.belief import Corrected, Driven, Predicted
 from kf_node.kalman import tolerances
 from kf_node.offline.tracing import transition
 
@@ -50,13 +50,15 @@ class Link(NamedTuple):
         return Link(self.gain @ later.gain, self.back(later.remainder))
 
 
-def links_between_rows(trace: Sequence[Predicted | Corrected | Row], size: int) -> list[Link]:
+def links_between_rows(
+    trace: Sequence[Predicted | Driven | Corrected | Row], size: int
+) -> list[Link]:
     """Return the links from the start of a trace to its first row, row to row, and to its end."""
-    steps = iter(_step_links([entry for entry in trace if isinstance(entry, Predicted)]))
+    steps = iter(_step_links([entry for entry in trace if isinstance(entry, Predicted | Driven)]))
     identity = Link(np.eye(size), Error(np.zeros(size), np.zeros((size, size))))
     links, link = [], identity
     for entry in trace:
-        if isinstance(entry, Predicted):
+        if isinstance(entry, Predicted | Driven):
             link = next(steps) if link is identity else link.then(next(steps))
         elif isinstance(entry, Corrected):
             C, (mean, P) = link
@@ -67,7 +69,7 @@ def links_between_rows(trace: Sequence[Predicted | Corrected | Row], size: int) 
     return [*links, link]
 
 
-def _step_links(steps: list[Predicted]) -> list[Link]:
+def _step_links(steps: list[Predicted | Driven]) -> list[Link]:
     if not steps:
         return []
     F, Q = map(np.array, zip(*map(transition, steps), strict=True))

@@ -11,9 +11,9 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from kf_node.arrays import Matrix
-from kf_node.fusion import heading
-from kf_node.fusion.filter import Filter
-from kf_node.fusion.track import Belief, Track
+from kf_node.fusion.filter import bank
+from kf_node.fusion.filter.belief import Belief, Hypothesis
+from kf_node.fusion.filter.core import Filter
 from kf_node.offline.smoothing.links import Error, Link, Row, links_between_rows
 from kf_node.offline.tracing import Event, drained, marked
 
@@ -39,8 +39,8 @@ class _Batch(NamedTuple):
 class Run:
     """Filters events, and then smooths them. Rival headings each keep their own batches."""
 
-    def __init__(self, filter_: Filter, store: IO[bytes], start: Track | None = None) -> None:
-        self.belief: Belief = [start] if start else []
+    def __init__(self, filter_: Filter, store: IO[bytes], start: Hypothesis | None = None) -> None:
+        self.belief: Belief = filter_.bank.grades(start) if start else []
         self._filter, self._store = filter_, store
         self._batch_size = max(1, min(_BATCH_EVENTS, _BATCH_NUMBERS // filter_.layout.size**2))
         self._count = 0
@@ -53,12 +53,12 @@ class Run:
             self.belief = marked(self._filter, self.belief, event, lambda t: Row(event, t.x))
         self._count += 1
         if self._count % self._batch_size == 0:
-            for track in self.belief:
-                track.trace = ((), self._stored(track))
+            for hypothesis in self.belief:
+                hypothesis.trace = ((), self._stored(hypothesis))
 
-    def _stored(self, track: Track) -> list[_Batch]:
-        """Move a track's recent steps to the file, and return all its batches."""
-        trace = drained(track)
+    def _stored(self, hypothesis: Hypothesis) -> list[_Batch]:
+        """Move a hypothesis's recent steps to the file, and return all its batches."""
+        trace = drained(hypothesis)
         earlier = trace.pop(0) if trace and isinstance(trace[0], list) else []
         rows = [entry for entry in trace if isinstance(entry, Row)]
         links = links_between_rows(trace, self._filter.layout.size)
@@ -70,14 +70,14 @@ class Run:
 
     def rows(self) -> Iterator[Smoothed]:
         """End the run, and yield its rows. Headings that are still rivals widen the covariance."""
-        weights = [track.weight for track in self.belief]
-        rivals = [self._rows_of(self._stored(track), track.P) for track in self.belief]
+        belief = bank.likely(self.belief)
+        rivals = [self._rows_of(self._stored(hypothesis), hypothesis.P) for hypothesis in belief]
         for rows in zip(*rivals, strict=True):
             if len(rows) == 1:
                 yield rows[0]
             else:
                 states = [(row.x, row.P) for row in rows]
-                yield Smoothed(rows[0].stamp, *heading.blend(self._filter.layout, weights, states))
+                yield Smoothed(rows[0].stamp, *bank.blend(self._filter.layout, belief, states))
 
     def _rows_of(self, batches: list[_Batch], last_P: Matrix) -> Iterator[Smoothed]:
         ends = [Error(np.zeros(len(last_P)), last_P)]

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 from kf_node.errors import UserError
 from kf_node.fusion.estimate import Estimate
-from kf_node.fusion.filter import Filter
+from kf_node.fusion.filter.core import Filter
 from kf_node.offline.playback import Playback
 from kf_node.offline.smoothing.run import Run
 from kf_node.offline.smoothing.start import find_start

@@ -11,22 +11,24 @@ from typing import IO
 
 import numpy as np
 
-from kf_node.fusion.filter import Filter, Reading
-from kf_node.fusion.track import NEVER, Track
+from kf_node.fusion.filter.bank import likely
+from kf_node.fusion.filter.belief import Belief, Hypothesis
+from kf_node.fusion.filter.core import Filter, Reading
 from kf_node.geometry import rotations
 from kf_node.offline.smoothing.run import Run, Smoothed
 from kf_node.offline.tracing import Event
-from kf_node.state import ORIENTATION, POSITION, SECOND
+from kf_node.state import NEVER, ORIENTATION, POSITION, SECOND
 
 _MOST_EVENTS = 50_000  # held in memory while the start is sought
 _SETTLING = 30 * SECOND
 _LOOSENESS = 100.0  # times the smoothed variance, so that the readings hardly count twice
+_RANGED_LOOSENESS, _DRIFT = 4.0, 0.3  # the same, and a share of the way to the first ranges
 _WIDEST_ANGLE = 0.3**2  # beyond which the filter would stray from the smoothed heading again
 
 
 def find_start(
     filter_: Filter, events: Iterator[Event], store: IO[bytes]
-) -> tuple[list[Event], Track | None]:
+) -> tuple[list[Event], Hypothesis | None]:
     """Smooth the opening of a run. Return the events used up, and any better start."""
     sought = filter_.start(0).unknown & {*filter_.layout.indices(_supplied(filter_))}
     if not sought or (filter_.model.is_linear and len(filter_.assembly.sensors) == 1):
@@ -43,9 +45,21 @@ def find_start(
         _take(filter_, run, event)
         if settled == NEVER and sought.isdisjoint(run.belief[0].unknown):
             settled = event.stamp + _SETTLING
-    if len(run.belief) != 1:
+    if not run.belief or _is_ambiguous(filter_, run.belief, sought):
         return opening, None
     return opening, _start(filter_, list(run.rows()), sought - run.belief[0].unknown)
+
+
+def _is_ambiguous(filter_: Filter, belief: Belief, states: frozenset[int]) -> bool:
+    """Whether likely hypotheses still disagree on these states, so that no one start would do."""
+    leader = belief[0]
+    gaps = (filter_.layout.minus(rival.x, leader.x) for rival in likely(belief)[1:])
+    return any(
+        gap[i] ** 2 > 4 * leader.P[i, i]
+        or leader.P[i, i] * (filter_.layout.names[i] == "yaw") > _WIDEST_ANGLE
+        for gap in gaps
+        for i in states
+    )
 
 
 def _supplied(filter_: Filter, source: str | None = None) -> set[str]:
@@ -66,28 +80,30 @@ def _take(filter_: Filter, run: Run, reading: Reading) -> None:
         run.take(reading.stamp)
 
 
-def _start(filter_: Filter, rows: list[Smoothed], found: frozenset[int]) -> Track:
+def _start(filter_: Filter, rows: list[Smoothed], found: frozenset[int]) -> Hypothesis:
     """Return the usual start, with the states that were found loosely held at their values."""
     first, layout = rows[0], filter_.layout
     x = first.x
     for before, after in zip(rows[1::2], rows[2::2], strict=True):
         x = _carried(filter_, x, before.x, after.x)
-    track, travel = filter_.start(first.stamp), layout.minus(rows[-1].x, x)
+    hypothesis, travel = filter_.start(first.stamp), layout.minus(rows[-1].x, x)
     if layout.attitude and found & {*layout.indices(ORIENTATION)}:
-        track.x[layout.attitude] = x[layout.attitude]
+        hypothesis.x[layout.attitude] = x[layout.attitude]
     for i in found:
         variance = rows[-1].P[i, i]
         if layout.names[i] in ORIENTATION:
             variance = min(_LOOSENESS * variance, _WIDEST_ANGLE + 3 * variance)
+        elif filter_.model.suite.beacons:  # ranges cannot be linearised from far off
+            variance = _RANGED_LOOSENESS * variance + (_DRIFT * travel[i]) ** 2
         elif filter_.model.is_linear:
-            variance = track.P[i, i]
+            variance = hypothesis.P[i, i]
         else:
             variance = _LOOSENESS * variance + travel[i] ** 2
-        track.x[i] = x[i]
-        track.P[i, :] = track.P[:, i] = 0.0
-        track.P[i, i] = variance
-    track.unknown -= found
-    return track
+        hypothesis.x[i] = x[i]
+        hypothesis.P[i, :] = hypothesis.P[:, i] = 0.0
+        hypothesis.P[i, i] = variance
+    hypothesis.unknown -= found
+    return hypothesis
 
 
 def _carried(

@@ -13,7 +13,7 @@ from kf_node.config.editing import write_changed
 from kf_node.config.loading import Loaded, load
 from kf_node.errors import UserError
 from kf_node.fusion.assembly import Assembly
-from kf_node.fusion.status import duration
+from kf_node.fusion.health.status import duration
 from kf_node.kalman.kernels import NumericalError
 from kf_node.offline.atomic import staged
 from kf_node.offline.bags import Bag, open_bag

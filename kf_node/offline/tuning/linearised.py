@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from kf_node.arrays import Matrix
 from kf_node.fusion.assembly import Assembly
-from kf_node.fusion.filter import Filter
-from kf_node.fusion.track import FUSED, Corrected, Predicted
+from kf_node.fusion.filter.belief import FUSED, Corrected, Driven, Predicted
+from kf_node.fusion.filter.core import Filter
 from kf_node.kalman import kernels
 from kf_node.models import Model
 from kf_node.offline.tracing import transition
@@ -26,13 +26,14 @@ from kf_node.offline.tuning.trial import TRUTH, Trial, Unfused
 from kf_node.sensors.observation import LOCATING
 
 _MOST_ROWS = 6  # that share a step
+_NOTABLE_SHARE = 0.25
 _RATES = ("velocity", "turn rate")
 
 # What is known of each number that was compared with the state.
 ROW = np.dtype(
     [
         ("cell", float),
-        ("knob", int),  # the one that scales its variance; -1 for truth
+        ("knob", int),  # the one that scales its variance; -1 for truth and pseudo-measurements
         ("channel", int),  # rows of one component of one sensor share this
         ("is_scored", bool),  # not a reading that only supplied a state, nor a rate of exactly zero
         ("is_fused", bool),
@@ -69,17 +70,30 @@ class _Builder:
     def __init__(self, trial: Trial, log: Log, free: list[int]) -> None:
         self._trial, self._log = trial, log
         self._model, self._size = trial.assembly.model, trial.assembly.layout.size
-        self._doubled = [self._doubled_model(j) for j in free if trial.knobs[j].owner == MODEL]
+        # The knobs that scale process noise: the model's, and then those of the inputs.
+        self.process_knobs = [j for j in free if trial.knobs[j].owner == MODEL]
+        self._doubled = [self._doubled_model(j) for j in self.process_knobs]
+        sensors = trial.assembly.sensors
+        self.process_knobs += [
+            j
+            for j, knob in enumerate(trial.knobs)
+            if knob.owner != MODEL
+            and any(
+                knob.covers(knob.owner, name) and name in self._model.driven_rates
+                for name in sensors[knob.owner].informed(self._model)
+            )
+        ]
         self._row_of = functools.cache(self._work_out_row)
         self._channels: dict[tuple[str, str], int] = {}
         self.offsets: dict[int, int] = {}  # a sensor's slow error state -> its knob
+        self.wandering: set[int] = set()  # knobs of sensors whose errors largely last
         self.start = Filter(trial.assembly).start(log.events[0].stamp)
         self._x, self._stamp = self.start.x, self.start.stamp
         self._identity = np.eye(self._size)
-        self._no_noise = np.zeros((1 + len(self._doubled), self._size, self._size))
+        self._no_noise = np.zeros((1 + len(self.process_knobs), self._size, self._size))
         self.steps = [self._step_after(np.zeros(self._size))]
         for entry in trial.trace(log):
-            if isinstance(entry, Predicted):
+            if isinstance(entry, Predicted | Driven):
                 self._predict(entry)
             elif isinstance(entry, Corrected):
                 self._correct(entry)
@@ -94,17 +108,21 @@ class _Builder:
     def _step_after(self, dx: Matrix) -> _Step:
         return _Step(-dx, self._identity, self._no_noise, np.zeros(self._size))
 
-    def _predict(self, entry: Predicted) -> None:
+    def _predict(self, entry: Predicted | Driven) -> None:
         if self.steps[-1].rows:
             self.steps.append(self._step_after(self.steps[-1].dx))
         step, Q = self.steps[-1], self._no_noise.copy()
         F, Q[0] = transition(entry)
-        if entry.dt and self._doubled:
-            size = len(self._model.states)
-            inputs = self._x[:size], entry.dt, entry.command
-            plain = entry.Q if self._model.method == "extended" else self._model.step(*inputs)[2]
-            Q[1:, :size, :size] = [model.step(*inputs)[2] for model in self._doubled]
-            Q[1:, :size, :size] -= plain
+        if isinstance(entry, Driven):
+            j = self._row_of(entry.source, entry.outcome.measurement.observation.names[0])[0]
+            if j in self.process_knobs:
+                Q[1 + self.process_knobs.index(j)] = Q[0]
+        elif entry.dt and self._doubled:
+            size, model = len(self._model.states), self._model
+            inputs = self._x[:size], entry.dt, entry.command, entry.ceilings
+            plain = entry.Q if model.method == "extended" else model.driven_step(*inputs)[2]
+            added = np.array([doubled.driven_step(*inputs)[2] for doubled in self._doubled])
+            Q[1 : 1 + len(added), :size, :size] = added - plain
         step.offset = F @ step.offset
         if step.F is self._identity:
             step.F, step.Q = F, Q
@@ -140,10 +158,12 @@ class _Builder:
         ]
         H = np.asarray(H)
         step.blocks.append((H @ step.dx + residual, H, R))
-        if observation.wander:
-            for name, state in zip(observation.names, observation.wander.states, strict=True):
+        if observation.correlated:
+            for name, state in zip(observation.names, observation.correlated.states, strict=True):
                 if state is not None:
                     self.offsets[state] = self._row_of(source, name)[0]
+                    if observation.correlated.share > _NOTABLE_SHARE:
+                        self.wandering.add(self.offsets[state])
 
     def _work_out_row(self, source: str, name: str) -> tuple[int, int]:
         covering = (j for j, knob in enumerate(self._trial.knobs) if knob.covers(source, name))
@@ -156,13 +176,15 @@ class Linearised:
     def __init__(self, trial: Trial, log: Log, free: list[int]) -> None:
         built = _Builder(trial, log, free)
         steps, self._P0, self._offsets = built.steps, built.start.P, built.offsets
-        self.wandering = set(built.offsets.values())  # knobs of sensors with a slow offset
+        self.wandering = built.wandering
         self._centre = np.append(trial.factors, 1.0)
-        self._model_knobs = [j for j in free if trial.knobs[j].owner == MODEL]
+        self._process_knobs = built.process_knobs
         self.rows = np.array([row for step in steps for row in step.rows], dtype=ROW)
         self._offset, self._F = (np.array([getattr(s, n) for s in steps]) for n in ("offset", "F"))
         self._Q = np.stack([step.Q for step in steps], axis=1)
-        self.turnable = {j for j, Q in zip(self._model_knobs, self._Q[1:], strict=True) if Q.any()}
+        self.turnable = {
+            j for j, Q in zip(self._process_knobs, self._Q[1:], strict=True) if Q.any()
+        }
         self.turnable |= {*self.rows["knob"].tolist()} - {-1}
         self._stack_rows(steps)
 
@@ -196,7 +218,7 @@ class Linearised:
         return Misses(error[self._used], score[self._used], deviation[self._used])
 
     def _noise(self, change: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-        Q = np.tensordot([1.0, *(change[self._model_knobs] - 1)], self._Q, 1)
+        Q = np.tensordot([1.0, *(change[self._process_knobs] - 1)], self._Q, 1)
         P0 = self._P0.copy()
         for state, knob in self._offsets.items():
             P0[state, state] *= change[knob]

@@ -11,15 +11,23 @@ import numpy as np
 from kf_node.arrays import Matrix, Rows, Vector
 from kf_node.fusion.assembly import Assembly
 from kf_node.fusion.estimate import Estimate
-from kf_node.fusion.filter import Filter, Reading
+from kf_node.fusion.filter.belief import (
+    GATED,
+    Belief,
+    Corrected,
+    Driven,
+    Hypothesis,
+    Outcome,
+    Predicted,
+)
+from kf_node.fusion.filter.core import Filter, Reading
 from kf_node.fusion.settings import Settings
-from kf_node.fusion.track import GATED, NEVER, Belief, Corrected, Outcome, Predicted, Track
 from kf_node.offline.tracing import drained, marked
 from kf_node.offline.tuning.knobs import Knob, with_model_noise
 from kf_node.offline.tuning.logs import Log, Probe
 from kf_node.parameters import Names
-from kf_node.sensors.observation import Measurement, Observation, Sequel
-from kf_node.state import POSITION, SECOND
+from kf_node.sensors.observation import Deferred, Measurement, Observation
+from kf_node.state import NEVER, POSITION, SECOND
 
 TRUTH = "truth"
 _LONGEST_TRACE = 200  # events
@@ -36,7 +44,7 @@ class Unfused(NamedTuple):
     R: Matrix
 
 
-Entry = Predicted | Corrected | Unfused
+Entry = Predicted | Driven | Corrected | Unfused
 
 
 class Trial:
@@ -49,12 +57,13 @@ class Trial:
         layout = self.assembly.layout
         axes = tuple(name for name in POSITION if name in layout.index)
         self._truth = Observation(TRUTH, axes, layout.indices(axes))
-        self._measured = layout.indices(self.assembly.model.survey.fused.intersection(axes))
+        self._measured = layout.indices(self.assembly.model.suite.fused.intersection(axes))
         self._truth_H = layout.selector(axes)
 
     def trace(self, log: Log) -> Iterator[Entry]:
-        """Yield the steps that the filter takes, along the heading that wins."""
-        filter_ = Filter(self.assembly, record=True)
+        """Yield the steps that the filter takes, along the hypothesis that wins."""
+        has_truth = any(isinstance(event, Probe) for event in log.events)
+        filter_ = Filter(self.assembly, record=True, drive=has_truth)
         belief: Belief = []
         settled = NEVER
         for count, event in enumerate(log.events):
@@ -71,11 +80,11 @@ class Trial:
                 yield from drained(belief[0])
         yield from drained(belief[0])
 
-    def _miss(self, probe: Probe, blend: Estimate | None, track: Track) -> Unfused:
+    def _miss(self, probe: Probe, blend: Estimate | None, hypothesis: Hypothesis) -> Unfused:
         """While headings compete, the user sees their blend, which is wider than the winner."""
-        H, shown = self._truth_H, blend or track
+        H, shown = self._truth_H, blend or hypothesis
         true = [probe.position[POSITION.index(name)] for name in self._truth.names]
-        widening, axes = np.linalg.eigh(H @ (shown.P - track.P) @ H.T)
+        widening, axes = np.linalg.eigh(H @ (shown.P - hypothesis.P) @ H.T)
         R = axes * np.maximum(widening, 0.0) @ axes.T
         return Unfused(TRUTH, self._truth, (true - H @ shown.x).tolist(), H, R)
 
@@ -106,11 +115,11 @@ def _edited(reading: Reading, edit: Callable[[list[Measurement]], list[Measureme
     content = reading.content
     if isinstance(content, list):
         return Reading(*reading[:4], edit(content))
-    if not isinstance(content, Sequel):
+    if not isinstance(content, Deferred):
         return reading
 
     def resolve(memory: Any) -> tuple[list[Measurement], Any]:
         measurements, memory = content.resolve(memory)
         return edit(measurements), memory
 
-    return Reading(*reading[:4], Sequel(content.z, resolve))
+    return Reading(*reading[:4], Deferred(content.z, resolve))

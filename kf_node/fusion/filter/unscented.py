@@ -14,7 +14,7 @@ import numpy as np
 
 from kf_node.arrays import Matrix, Rows, Vector
 from kf_node.models import Model
-from kf_node.models.base import Transition
+from kf_node.models.base import Ceilings, Transition
 from kf_node.sensors.observation import Observation
 from kf_node.state import ORIENTATION, Command, Layout
 
@@ -22,12 +22,14 @@ _SPREAD = math.sqrt(3)
 _WIDEST_ANGLE = 1.5  # rad; sigma points further out would wrap round
 
 
-def transition(model: Model, x: list[float], P: Matrix, dt: float, u: Command | None) -> Transition:
+def transition(
+    model: Model, x: list[float], P: Matrix, dt: float, u: Command | None, ceilings: Ceilings
+) -> Transition:
     """Return the mean next state, F and Q."""
     layout = model.layout
-    centre, F, Q = model.step(x, dt, u)
+    centre, F, Q = model.driven_step(x, dt, u, ceilings)
     shift, F, extra = _linearised(
-        lambda s: layout.minus(model.step(s, dt, u)[0], centre), layout, x, P, F
+        lambda s: layout.minus(model.driven_step(s, dt, u, ceilings)[0], centre), layout, x, P, F
     )
     return layout.plus(centre, shift.tolist()), F, Q + extra
 

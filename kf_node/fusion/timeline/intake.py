@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from kf_node.fusion.filter import Content
-from kf_node.fusion.status import ERROR, WARN, Status
+from kf_node.fusion.filter.core import Content
+from kf_node.fusion.health.status import ERROR, WARN, Status
 from kf_node.messages import DECODERS
 from kf_node.sensors import Sensor
 from kf_node.sensors.control import Control

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from kf_node.arrays import Matrix, Rows, Vector
-from kf_node.sensors.observation import Measurement, Observation
-from kf_node.state import Command
-
-NEVER = 2**70  # a stamp after all others
+from kf_node.fusion.filter.streams import Streams
+from kf_node.models.base import Ceilings
+from kf_node.sensors.observation import Measurement
+from kf_node.state import NEVER, Command
 
 FUSED, GATED, STARTED, RECOVERED = "fused", "gated", "started", "recovered"
+ASSUMED = "assumed"  # a pseudo-measurement, which is no one sensor's reading
+
+Key = tuple[str, str]  # a source, and a kind of observation or a purpose
 
 
 class Outcome(NamedTuple):
@@ -38,6 +42,22 @@ class Predicted(NamedTuple):
     P: Matrix  # beforehand
     dt: float  # 0, unless it was a step of the model
     command: Command | None
+    ceilings: Ceilings
+
+
+class Driven(NamedTuple):
+    """A recorded input, which set some rates: the error became F times itself, plus K's noise."""
+
+    stamp: int
+    x: list[float]  # afterwards
+    source: str
+    outcome: Outcome
+    K: Matrix
+
+    @property
+    def P(self) -> Matrix:
+        """The covariance beforehand."""
+        return self.outcome.P
 
 
 class Corrected(NamedTuple):
@@ -50,11 +70,25 @@ class Corrected(NamedTuple):
     dx: Vector
 
 
-@dataclass(slots=True)
-class Track:
-    """One Gaussian hypothesis.
+class Record(NamedTuple):
+    """How one kind of reading from one source has fared."""
 
-    A step changes a copy, and replaces its members without editing them. So an old track is a
+    stamp: int  # of the last one fused, or else of the first
+    states: list[int]
+    fused: int = 0
+    rejected: int = 0  # in a row
+    first_nis: float = 0.0  # of those
+    residual: Vector = ()  # of the last of those,
+    rejected_at: int = 0  # its stamp,
+    growth: float = 0.0  # and how fast the residual changed until then, per second
+    challenged: int = -NEVER  # when they last gave rise to a rival hypothesis
+
+
+@dataclass(slots=True)
+class Hypothesis:
+    """One Gaussian of the belief.
+
+    A step changes a copy, and replaces its members without editing them. So an old hypothesis is a
     complete checkpoint, and a rewind repeats every decision exactly.
     """
 
@@ -63,37 +97,45 @@ class Track:
     P: Matrix
     unknown: frozenset[int]  # states that wait for a reading to supply them
     drift: tuple[float, ...]  # the long-run variance of each error state
-    heard: dict[tuple[str, str], tuple[int, list[int]]]  # (source, kind) -> last fused, and pins
-    memory: dict[tuple[str, str], Any]  # (source, purpose) -> what that needs of the past
+    ceilings: Ceilings  # that go with its grade of IMU
+    streams: Streams
+    records: Mapping[Key, Record]
+    memory: Mapping[Key, Any]
     command: Command | None = None
     command_until: int = NEVER
     moving_until: int = NEVER
     turning_until: int = NEVER
-    weight: float = 0.0  # log-likelihood, beside rival headings
+    weight: float = 0.0  # log-probability, beside its rivals'
+    believes: Key | None = None  # the readings that the leader rejects, if it was made from them
+    charged_at: int = 0  # when it last lost weight for rejecting readings
     trace: tuple[Any, ...] = ()  # when recording: (the trace before, the latest step)
 
-    def copy(self) -> Track:
-        """Return a track that can be changed without changing this one."""
-        return Track(
+    def copy(self) -> Hypothesis:
+        """Return a hypothesis that can be changed without changing this one."""
+        return Hypothesis(
             self.stamp,
             self.x,
             self.P,
             self.unknown,
             self.drift,
-            self.heard,
+            self.ceilings,
+            self.streams,
+            self.records,
             self.memory,
             self.command,
             self.command_until,
             self.moving_until,
             self.turning_until,
             self.weight,
+            self.believes,
+            self.charged_at,
             self.trace,
         )
 
-    def since(self, source: str, observation: Observation) -> int:
-        """Return how long ago a source last had such a reading fused, or 0 if never."""
-        last = self.heard.get((source, observation.kind))
-        return self.stamp - last[0] if last else 0
+    @property
+    def has_measured(self) -> bool:
+        """Whether it has met any sensor's reading."""
+        return bool(self.records or self.streams.latest)
 
     def obey(self, command: Command, until: int) -> None:
         """Put a command in force, and keep the robot moving for as long."""
@@ -115,10 +157,9 @@ class Track:
         """Store something for a source's next reading."""
         self.memory = {**self.memory, (source, purpose): value}
 
-    def record(self, step: Predicted | Corrected) -> None:
+    def record(self, step: Predicted | Driven | Corrected) -> None:
         """Add a step to the trace."""
         self.trace = (self.trace, step)
 
 
-# The likeliest track comes first. There are several only while the heading is unknown.
-Belief = list[Track]
+Belief = list[Hypothesis]  # the leader comes first

@@ -1,4 +1,4 @@
-"""What an operator can do to a track. Each goes into the history like a reading."""
+"""What an operator can do to a hypothesis. Each goes into the history like a reading."""
 
 from __future__ import annotations
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from kf_node.arrays import Matrix
 from kf_node.errors import UserError
-from kf_node.fusion.filter import Filter, Intervention
-from kf_node.fusion.track import Track
+from kf_node.fusion.filter.belief import Hypothesis
+from kf_node.fusion.filter.core import Filter, Intervention
+from kf_node.fusion.filter.streams import Streams
 from kf_node.geometry import rotations
 from kf_node.geometry.pose import Pose
 from kf_node.messages import Motion
@@ -18,17 +19,19 @@ from kf_node.state import ACCELERATION, POSE, TURN, TWIST, VELOCITY
 _UNSTATED_VARIANCE = 1e-6
 
 
-def halt(filter_: Filter, track: Track) -> None:
+def halt(filter_: Filter, hypothesis: Hypothesis) -> None:
     """Stop the motion and drop the command."""
-    track.command = None
-    filter_.predictor.halt(track, TURN)
-    filter_.predictor.halt(track, VELOCITY + ACCELERATION)
+    hypothesis.command, hypothesis.streams = None, Streams()
+    filter_.predictor.halt(hypothesis, TURN)
+    filter_.predictor.halt(hypothesis, VELOCITY + ACCELERATION)
 
 
-def release(filter_: Filter, track: Track) -> None:
+def release(filter_: Filter, hypothesis: Hypothesis) -> None:
     """Cut the rates loose from the pose, so that the next speed is not applied to a whole pause."""
     rates = filter_.layout.indices(TWIST + ACCELERATION)
-    filter_.predictor.disturb(track, track.x, {i: (0.0, track.P[i, i]) for i in rates})
+    filter_.predictor.disturb(
+        hypothesis, hypothesis.x, {i: (0.0, hypothesis.P[i, i]) for i in rates}
+    )
 
 
 def placing(message: Motion, site: Site) -> Intervention:
@@ -49,16 +52,18 @@ def placing(message: Motion, site: Site) -> Intervention:
     turn = np.kron(np.eye(2), rotations.matrix(world.rotation))
     covariance = turn @ _usable(message.pose_covariance) @ turn.T
 
-    def place(filter_: Filter, track: Track) -> None:
+    def place(filter_: Filter, hypothesis: Hypothesis) -> None:
         layout = filter_.layout
         angles = (
             rotations.log(pose.rotation) if layout.attitude else rotations.to_euler(pose.rotation)
         )
         select = layout.selector(POSE)
         keep = np.eye(layout.size) - select.T @ select
-        state = keep @ track.x + select.T @ (*pose.translation, *angles)
-        filter_.predictor.transform(track, state.tolist(), keep, select.T @ covariance @ select)
-        track.unknown -= set(layout.indices(POSE))
+        state = keep @ hypothesis.x + select.T @ (*pose.translation, *angles)
+        filter_.predictor.transform(
+            hypothesis, state.tolist(), keep, select.T @ covariance @ select
+        )
+        hypothesis.unknown -= set(layout.indices(POSE))
 
     return place
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import bisect
 from collections.abc import Callable
 
-from kf_node.fusion.filter import Reading, Result
-from kf_node.fusion.track import NEVER, Belief
-from kf_node.sensors.observation import Sequel
+from kf_node.fusion.filter.belief import Belief
+from kf_node.fusion.filter.core import Reading, Result
+from kf_node.sensors.observation import Deferred
+from kf_node.state import NEVER
 
 _MOST_READINGS = 50_000  # bounds memory even if the stamps stand still
 
@@ -86,7 +87,7 @@ class History:
 def numbers_of(reading: Reading) -> list[float]:
     """Return what orders the readings that share a place in time."""
     content = reading.content
-    if isinstance(content, Sequel):
+    if isinstance(content, Deferred):
         return list(content.z)
     if isinstance(content, list):
         return [value for measurement in content for value in measurement.z]

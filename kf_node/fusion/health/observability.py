@@ -6,7 +6,7 @@ import numpy as np
 
 from kf_node.arrays import Matrix
 from kf_node.fusion.assembly import Assembly
-from kf_node.fusion.status import OK, WARN, Finding
+from kf_node.fusion.health.status import OK, WARN, Finding
 from kf_node.parameters import Names
 from kf_node.sensors.vector import VectorSensor
 from kf_node.state import POSITION, SECOND
@@ -20,7 +20,7 @@ def unobserved(assembly: Assembly) -> Names:
     x = [0.3 + 0.01 * i for i in range(size)]
     _, rows, Q = model.step(x, model.period / SECOND or 0.1, None)
     F = np.asarray(rows)
-    measured = [layout.selector(model.survey.commanded)] if model.survey.control == "twist" else []
+    measured = [layout.selector(model.suite.commanded)] if model.suite.control == "twist" else []
     for sensor in assembly.sensors.values():
         if model.is_linear and isinstance(sensor, VectorSensor):
             measured.append(sensor.matrix)

@@ -6,18 +6,17 @@ from collections import deque
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from kf_node.fusion.track import NEVER
-from kf_node.state import SECOND
+from kf_node.state import NEVER, SECOND
 
 FOREIGN = 10 * SECOND  # a stamp this far from the present is on another clock, or corrupt
 NOTABLE_SKEW = SECOND // 4
-_PATIENCE = 3 * SECOND // 2  # how long a stray waits to see whether the rest follow it
+_PATIENCE = 3 * SECOND // 2  # how long a message waits to see whether the rest follow it
 _AGREEMENT = 2 * SECOND
 _QUORUM = 3
-_MOST_STRAYS = 10_000
+_MOST_HELD = 10_000
 
 
-class Stray(NamedTuple):
+class HeldMessage(NamedTuple):
     """A message that cannot be placed in time yet. Its stamp is 0 if it has none."""
 
     source: str
@@ -26,7 +25,7 @@ class Stray(NamedTuple):
     message: Any
 
 
-class Timebase:
+class SensorClock:
     """Holds `offset`, the sensors' clock less the receiver's. It is 0 on a healthy robot.
 
     One odd stamp, or one odd sensor, never moves it. It moves when every sensor has left the
@@ -36,14 +35,14 @@ class Timebase:
     def __init__(self, sensors: Collection[str], tolerance: int) -> None:
         self.offset = 0
         self.is_settled = not sensors
-        self.strays: deque[Stray] = deque()
+        self.held: deque[HeldMessage] = deque()
         self._sensors, self._tolerance = set(sensors), max(tolerance, FOREIGN)
         self._stampless: set[str] = set()
         self._on_clock: dict[str, int] = {}  # sensor -> receipt of its latest, if that was on time
         self._skews: list[int] = []
 
     def admits(self, source: str, stamp: int, receipt: int, horizon: int) -> bool:
-        """Whether a stamp can be used now. If not, the caller puts its message in `strays`."""
+        """Whether a stamp can be used now. If not, the caller puts its message in `held`."""
         if not stamp:
             if not self.is_settled:
                 self._stampless.add(source)
@@ -71,40 +70,42 @@ class Timebase:
             self.offset = most if abs(most) > NOTABLE_SKEW else 0
 
     def adopt(self, receipt: int) -> int | None:
-        """Move to the strays' clock if it is time to, and return the earliest stamp on it.
+        """Move to the held messages' clock if it is time to, and return the earliest stamp on it.
 
         A receipt of NEVER says that nothing more will come.
         """
-        voters = [stray for stray in self.strays if stray.stamp and stray.source in self._sensors]
+        voters = [
+            message for message in self.held if message.stamp and message.source in self._sensors
+        ]
         if not voters:
-            self.is_settled |= receipt - self.strays[0].receipt > _PATIENCE
+            self.is_settled |= receipt - self.held[0].receipt > _PATIENCE
             return None
         if any(voters[-1].receipt - last < FOREIGN for last in self._on_clock.values()):
             return None
-        skews = sorted(stray.stamp - stray.receipt for stray in voters[-2 * _QUORUM :])
+        skews = sorted(message.stamp - message.receipt for message in voters[-2 * _QUORUM :])
         agreeing = [
             s for s in voters if abs(s.stamp - s.receipt - skews[len(skews) // 2]) < _AGREEMENT
         ]
         is_lasting = agreeing[-1].receipt - agreeing[0].receipt >= _PATIENCE
-        is_everyone = {stray.source for stray in agreeing} | self._stampless >= self._sensors
+        is_everyone = {message.source for message in agreeing} | self._stampless >= self._sensors
         is_first = not self.is_settled
         if (len(agreeing) >= _QUORUM and (is_lasting or (is_first and is_everyone))) or (
             is_first and receipt == NEVER
         ):
-            skew = max(stray.stamp - stray.receipt for stray in agreeing)
+            skew = max(message.stamp - message.receipt for message in agreeing)
             self.offset = 0 if -SECOND < skew < NOTABLE_SKEW else skew
             self.is_settled = True
             self._skews.clear()
-            return min(stray.stamp for stray in agreeing)
+            return min(message.stamp for message in agreeing)
         return None
 
-    def expired(self, receipt: int) -> list[Stray]:
-        """Remove and return the strays that have waited in vain."""
+    def expired(self, receipt: int) -> list[HeldMessage]:
+        """Remove and return the messages that have waited in vain."""
         is_alone = not any(receipt - last < FOREIGN for last in self._on_clock.values())
         patience = 6 * FOREIGN if is_alone else _PATIENCE  # a slow sensor needs time for a quorum
         found = []
-        while self.strays and (
-            receipt - self.strays[0].receipt > patience or len(self.strays) > _MOST_STRAYS
+        while self.held and (
+            receipt - self.held[0].receipt > patience or len(self.held) > _MOST_HELD
         ):
-            found.append(self.strays.popleft())
+            found.append(self.held.popleft())
         return found

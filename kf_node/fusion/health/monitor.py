@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 
-from kf_node.fusion import observability
 from kf_node.fusion.assembly import Assembly
-from kf_node.fusion.status import ERROR, OK, WARN, Finding, Health, Status, duration
-from kf_node.fusion.timebase import FOREIGN, NOTABLE_SKEW, Stray
-from kf_node.fusion.track import NEVER, Belief
-from kf_node.fusion.trust import overclaim
+from kf_node.fusion.filter.adaptive_noise import excess_variance
+from kf_node.fusion.filter.belief import Belief
+from kf_node.fusion.filter.initialisation import HEADING_VARIANCE
+from kf_node.fusion.health import observability
+from kf_node.fusion.health.status import ERROR, OK, WARN, Finding, Health, Status, duration
+from kf_node.fusion.timeline.clocks import FOREIGN, NOTABLE_SKEW, HeldMessage
 from kf_node.sensors import Sensor
-from kf_node.state import POSITION, SECOND
+from kf_node.state import NEVER, POSITION, SECOND
 
 FILTER = "filter"
+_HEADING = "motion, to learn the heading"
 _START_UP = 2 * SECOND
 _OVERCONFIDENT, _CAUTIOUS = 3.0, 0.1  # NIS per component
 _NOTABLE_OVERCLAIM = 3.0**2
@@ -39,9 +41,9 @@ class Monitor:
             self.statuses[culprit].say("failed", f"{text} Check its values and noise.", ERROR)
         self.filter.say("failed", f"{culprit}: {text} Check its parameters.", ERROR, receipt)
 
-    def dropped(self, stray: Stray, offset: int) -> None:
+    def dropped(self, message: HeldMessage, offset: int) -> None:
         """Record a message that never found a place in time."""
-        status, lead = self.statuses[stray.source], stray.stamp - stray.receipt - offset
+        status, lead = self.statuses[message.source], message.stamp - message.receipt - offset
         status.late += 1
         count = f"dropped {status.late} of its readings"
         mend = "If it keeps another clock, set its `stamp: receipt` or `time_offset`."
@@ -80,7 +82,7 @@ class Monitor:
         verdict, suspects = self._believability(overall=receipt is None)
         findings = self.filter.findings(receipt) + self._unobserved
         if waiting_for:
-            level = OK if len(belief) > 1 and not is_paused else WARN
+            level = OK if waiting_for == _HEADING else WARN
             findings.append(Finding("waiting", level, f"waiting for {waiting_for}."))
         if suspects:
             text = f"the covariance is too small to believe. See {', '.join(suspects)}."
@@ -95,12 +97,14 @@ class Monitor:
     def _has_halted(self, belief: Belief) -> bool:
         if not belief or self.assembly.model.is_linear:
             return False
-        has_moved = any(kind in _MOTION for _, kind in belief[0].heard)
+        has_moved = any(
+            key[1] in _MOTION for key in (*belief[0].records, *belief[0].streams.latest)
+        )
         return has_moved and belief[0].moving_until == NEVER
 
     def awaits_fix(self, belief: Belief) -> bool:
         """Whether a position sensor has yet to say where the robot is."""
-        is_located = self.assembly.model.survey.is_located
+        is_located = self.assembly.model.suite.is_located
         horizontal = self.assembly.layout.indices(POSITION[:2])
         return is_located and bool(horizontal) and belief[0].unknown.issuperset(horizontal)
 
@@ -109,7 +113,14 @@ class Monitor:
             return "a first usable reading"
         if self.awaits_fix(belief):
             return "a first position fix"
-        return "motion, to learn the heading" if len(belief) > 1 else ""
+        return _HEADING if self._seeks_heading(belief) else ""
+
+    def _seeks_heading(self, belief: Belief) -> bool:
+        layout = self.assembly.layout
+        rivals = (layout.minus(each.x, belief[0].x) for each in belief[1:] if not each.believes)
+        return any(
+            gaps[i] ** 2 > HEADING_VARIANCE for gaps in rivals for i in layout.indices(["yaw"])
+        )
 
     def _believability(self, *, overall: bool) -> tuple[str, list[str]]:
         """Return a verdict on the covariance, and the sensors that disagree with it."""
@@ -145,7 +156,7 @@ def _review_timing(status: Status, sensor: Sensor, receipt: int, offset: int) ->
 
 
 def _review_trust(status: Status, belief: Belief) -> None:
-    factor = overclaim(belief[0], status.name) if belief else 1.0
+    factor = excess_variance(belief[0], status.name) if belief else 1.0
     if factor > _NOTABLE_OVERCLAIM:
         status.say(
             "overclaims",

@@ -1,0 +1,1 @@
+"""The Kalman filter itself: belief, prediction, update and the bank of hypotheses."""

@@ -1,0 +1,88 @@
+"""A sensor's latency: its reading is compared with the state as it was that long before."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from kf_node.arrays import Matrix
+from kf_node.fusion.assembly import Assembly
+from kf_node.fusion.filter.belief import Hypothesis
+from kf_node.kalman import kernels
+
+_LONGEST = 1.0  # s; the present rates say little of anything older
+_SHORTEST = 1e-6  # s; long enough to show how the state is changing
+_NEGLIGIBLE = 0.005  # s
+_ODDS_OF_NONE = math.log(7 / 3)  # most drivers stamp their readings rightly
+
+
+class Delays:
+    """Compares late readings, and allows for the delays in what is published."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        self._model, self._layout = assembly.model, assembly.layout
+        index = self._layout.index
+        delays = {
+            sensor.error_index("delay")
+            for sensor in assembly.sensors.values()
+            if sensor.reads_records
+        }
+        self._priors = {
+            index[e.name]: e.variance for e in assembly.error_states if index[e.name] in delays
+        }
+        self._rows = {i: np.eye(self._layout.size)[[i]] for i in self._priors}
+
+    def state_before(self, hypothesis: Hypothesis, delay: int) -> tuple[list[float], Matrix]:
+        """Run the model back by the state `delay`. Return the state then, and its Jacobian."""
+        x = hypothesis.x.copy()
+        if self._model.is_inertial:  # one reading of an IMU is mostly vibration
+            for i, (stream, row, _, _) in hypothesis.streams.drives.items():
+                x[i] += stream.smoothed[row] - stream.measurement.z[row]
+        return self._shifted(x, delay)
+
+    def _shifted(self, x: list[float], delay: int) -> tuple[list[float], Matrix]:
+        model = self._model
+        size, seconds = len(model.states), max(-_LONGEST, min(x[delay], _LONGEST))
+        if abs(seconds) < _SHORTEST:
+            seconds = _SHORTEST
+        past, F, _ = model.step(x[:size], -seconds, None)
+        J = np.eye(len(x))
+        J[:size, :size] = F
+        J[:size, delay] = np.divide(model.layout.minus(past, x[:size]), seconds)
+        return past + x[size:], J
+
+    def published(self, x: list[float], P: Matrix) -> tuple[list[float], Matrix]:
+        """Return the belief with each delay as likely as it is, on the promptest sensor's clock.
+
+        A fix that seems early shows that the rates are late, since no stamp precedes its event.
+        """
+        if not self._priors:
+            return x, P
+        for i, prior in self._priors.items():
+            x, P = self._averaged(x, P, i, prior)
+        promptest = min(self._priors, key=x.__getitem__)
+        if x[promptest] > -_NEGLIGIBLE:
+            return x, P
+        x, J = self._shifted(x, promptest)
+        return x, kernels.project(J, P)
+
+    def _averaged(
+        self, x: list[float], P: Matrix, i: int, prior: float
+    ) -> tuple[list[float], Matrix]:
+        """Mix in the hypothesis that there is no delay at all, which needs no filter of its own.
+
+        It is this belief given a delay of zero, and its odds follow from the density of the belief
+        there (the Savage-Dickey ratio). This gain and noise give the mixture's mean and covariance.
+        """
+        delay, variance = x[i], P.item(i, i)
+        if not 0 < variance < prior or delay * delay > 25 * variance:
+            return x, P
+        log_odds = _ODDS_OF_NONE + (math.log(prior / variance) - delay * delay / variance) / 2
+        share = 1 / (1 + math.exp(-log_odds))
+        R = (1 - share) * (variance + delay * delay) / share
+        gain = P[i : i + 1] * (share / variance)
+        mixed, dx, P, _ = kernels.correct_with_gain(x, P, self._rows[i], ((R,),), (-delay,), gain)
+        if attitude := self._layout.attitude:
+            mixed[attitude] = self._layout.turned(x[attitude], dx[attitude])
+        return mixed, P

@@ -1,0 +1,1 @@
+"""What the user is told: counts, observability and diagnostics."""

@@ -1,0 +1,1 @@
+"""Puts messages in order of time: decoding, clocks, history and rewind."""
