@@ -20,10 +20,9 @@ def test_estimate_is_about_as_good_as_the_best_single_source(seed):
 
     has_gyro, has_fixes, has_second = random.random(3) < (0.6, 0.5, 0.3)
     speed, heading = size(0.1, 10), random.uniform(-3, 3) * has_fixes
-    rover = Rover.driven(
-        seed, 20, speed, size(0.1, 2) / max(speed, 1) ** 0.5, size(1, 5), size(0.1, 1) * max(speed, 1) ** 0.5,
-        heading=heading,
-    )  # fmt: skip
+    bulk = max(speed, 1) ** 0.5  # a fast robot turns gently, and takes time to get going
+    turn, leg, ramp = size(0.1, 2) / bulk, size(1, 5), size(0.1, 1) * bulk
+    rover = Rover.driven(seed, 20, speed, turn, leg, ramp, heading=heading)
     streams, sensors, odometers = [], {}, []
     for name in ("front", "rear")[: 1 + has_second]:
         noise = size(0.002, 0.05)

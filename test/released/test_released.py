@@ -1,4 +1,4 @@
-"""What each release offered is still there. A folder holds its configs and a list of its surface."""
+"""What each release offered is still there. A folder holds its configs and its surface."""
 
 import json
 import re

@@ -9,11 +9,15 @@ import numpy as np
 from kf_node.arrays import Matrix
 from kf_node.fusion.assembly import Assembly
 from kf_node.fusion.filter.belief import Hypothesis
+from kf_node.geometry import rotations
+from kf_node.geometry.rotations import Triple
 from kf_node.kalman import kernels
+from kf_node.state import POSITION, VELOCITY
 
 _LONGEST = 1.0  # s; the present rates say little of anything older
 _SHORTEST = 1e-6  # s; long enough to show how the state is changing
 _NEGLIGIBLE = 0.005  # s
+_NOTABLE_SHARE = 0.01**2  # of the position's variance
 _ODDS_OF_NONE = math.log(7 / 3)  # most drivers stamp their readings rightly
 
 
@@ -31,6 +35,8 @@ class Delays:
         self._priors = {
             index[e.name]: e.variance for e in assembly.error_states if index[e.name] in delays
         }
+        self._positions = self._layout.indices(POSITION)
+        self._axes = slice(len(self._positions))
         self._rows = {i: np.eye(self._layout.size)[[i]] for i in self._priors}
 
     def state_before(self, hypothesis: Hypothesis, delay: int) -> tuple[list[float], Matrix]:
@@ -51,6 +57,24 @@ class Delays:
         J[:size, :size] = F
         J[:size, delay] = np.divide(model.layout.minus(past, x[:size]), seconds)
         return past + x[size:], J
+
+    def reset_jacobian(self, old: list[float], new: list[float], P: Matrix, i: int) -> Matrix | None:
+        """Return how the errors follow a correction of the velocity, if they notably do.
+
+        At a steady velocity, a longer delay and a position further on look just the same. That
+        must stay so when the velocity is corrected, or each correction passes for evidence.
+        """
+        change = np.subtract(self._velocity(new), self._velocity(old))[self._axes]
+        if change @ change * P.item(i, i) < _NOTABLE_SHARE * P.item(0, 0):
+            return None
+        F = np.eye(len(new))
+        F[self._positions, i] = change
+        return F
+
+    def _velocity(self, x: list[float]) -> Triple:
+        scale = x[self._layout.index["speed_scale"]] if "speed_scale" in self._layout.index else 1.0
+        velocity = [scale * v for v in self._layout.triple(x, VELOCITY)]
+        return rotations.rotate(self._layout.orientation(x), velocity)
 
     def published(self, x: list[float], P: Matrix) -> tuple[list[float], Matrix]:
         """Return the belief with each delay as likely as it is, on the promptest sensor's clock.

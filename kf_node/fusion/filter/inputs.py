@@ -81,6 +81,7 @@ class Inputs:
         if not (rate.is_input and self._redundancy):
             return None
         spans_gap = rate.is_mean and 0 < elapsed <= LONGEST_GAP
+        outcome: Outcome | None
         if streams.is_still and observation.kind != "acceleration":
             outcome = self._hold(belief, stream)
         elif shares := self._redundancy.shares(streams, stream, leader.x):

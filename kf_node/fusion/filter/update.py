@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from kf_node.arrays import Matrix, Rows, Vector
 from kf_node.fusion.assembly import Assembly
 from kf_node.fusion.filter import unscented
@@ -145,11 +147,14 @@ class Updater:
             x[attitude] = self._layout.turned(hypothesis.x[attitude], dx[attitude])
         if self._holds_position and outcome.measurement.observation.kind != "velocity":
             x[:2], P[:2, :2] = hypothesis.x[:2], hypothesis.P[:2, :2]
-        hypothesis.x, hypothesis.P = x, P
+        old, hypothesis.x, hypothesis.P = hypothesis.x, x, P
         if self._predictor.records:
             hypothesis.record(Corrected(hypothesis.stamp, x, source, outcome, dx))
         if attitude and abs(dx[attitude][2]) > _NOTABLE_YAW:
             self._predictor.follow_yaw(hypothesis, dx[attitude][2])
+        delay = outcome.measurement.observation.delay
+        if delay is not None and (F := self._delays.reset_jacobian(old, x, P, delay)) is not None:
+            self._predictor.transform(hypothesis, x, F, np.zeros_like(F))
 
     def _keep_record(self, hypothesis: Hypothesis, source: str, outcome: Outcome) -> None:
         observation, stamp = outcome.measurement.observation, hypothesis.stamp
