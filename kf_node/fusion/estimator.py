@@ -10,7 +10,7 @@ from kf_node.errors import UserError
 from kf_node.fusion.assembly import Assembly, site_of
 from kf_node.fusion.estimate import Estimate
 from kf_node.fusion.filter import interventions
-from kf_node.fusion.filter.belief import Outcome
+from kf_node.fusion.filter.belief import SLIPPED, Outcome
 from kf_node.fusion.filter.core import Filter, Intervention, Reading, Result
 from kf_node.fusion.health.monitor import Monitor
 from kf_node.fusion.health.status import OK, WARN, Health, duration
@@ -52,7 +52,7 @@ class Estimator:
 
     def _use(self, assembly: Assembly) -> None:
         self.settings, self.filter = assembly.settings, Filter(assembly)
-        self.monitor.assembly = assembly
+        self.monitor.watch(assembly)
         self._intakes = {
             key: Intake(source, self.monitor.statuses[key], rank, self._deserialize)
             for rank, (key, source) in enumerate(assembly.sources.items())
@@ -73,7 +73,7 @@ class Estimator:
         intake.status.arrive(receipt)
         if self.is_paused or not intake.source.enabled:
             return None
-        decoded = intake.decode(message_type, data)
+        decoded = intake.decode(message_type, data, receipt + clock.offset)
         if decoded is None:
             return None
         message, stamp = decoded
@@ -104,7 +104,10 @@ class Estimator:
             return None
         if stamp > self._newest:
             self._newest = stamp if stamp < present else max(present, self._newest)
+        self.monitor.diagnosis.take(source, message, stamp, content)
         self._announce(reading, result)
+        if result.outcomes and result.outcomes[-1].verdict == SLIPPED:
+            self.monitor.slipped(source, result.outcomes[-1], result.belief[0], receipt)
         if result.failure is None or result.failure[0] != source:
             status.count(result.outcomes)
         return stamp

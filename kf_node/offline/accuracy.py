@@ -16,6 +16,7 @@ from kf_node.offline.truth import Truth
 from kf_node.state import POSITION, SECOND
 
 _BATCH = 1024
+_HONEST = 3.0  # NEES per axis, within this factor of 1
 
 
 class Comparison(NamedTuple):
@@ -81,6 +82,14 @@ class Accuracy:
         before = padded[np.searchsorted(padded, times, side="right") - 1]
         after = padded[np.searchsorted(padded, times, side="left")]
         return np.asarray(after - before <= self._longest_gap)
+
+    def covariance(self) -> str | None:
+        """Return what the truth says of the covariance, if it covers any estimate."""
+        self._flush()
+        if not self._count:
+            return None
+        nees = self._nees / self._count / len(self._axes)
+        return "too small" if nees > _HONEST else "cautious" if nees < 1 / _HONEST else "believable"
 
     def verdict(self) -> str:
         """Return the figures as a sentence."""

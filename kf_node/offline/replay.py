@@ -64,7 +64,7 @@ def replay(job: Job, keep: Sequence[Path] = (), *, show_progress: bool = True) -
     written = f"Wrote {count} {'smoothed ' * job.smooth}estimates to {job.output}"
     lines = [
         f"{written}, and a report to {job.report}." if job.report else f"{written}.",
-        summary(playback, loaded.notes),
+        summary(playback, loaded.notes, accuracy.covariance() if accuracy else None),
     ]
     return "\n".join([*lines, accuracy.verdict()] if accuracy else lines)
 

@@ -36,24 +36,29 @@ def _causes(health: Health, own: Health) -> list[str]:
     return [finding.text for finding in health.findings if health.values["received"]][:1]
 
 
-def summary(playback: Playback, notes: Iterable[str] = ()) -> str:
-    """Return a table of the sources and every finding of a finished run, the worst first."""
+def summary(playback: Playback, notes: Iterable[str] = (), by_truth: str | None = None) -> str:
+    """Return a table of the sources and every finding of a finished run, the worst first.
+
+    `by_truth` is the truth's verdict on the covariance, which overrules the residuals'.
+    """
     own, *sources = playback.estimator.health()
     heading = ["source", "rate Hz", "delay s", *_COUNTS, "mean NIS", "waiting for"]
     findings = [
         (finding.level, f"{health.name}: {finding.text}")
         for health in (own, *sources)
         for finding in health.findings
-        if health is own or health.values["received"]
+        if (health is own or health.values["received"])
+        and not (by_truth and finding.kind == "covariance")
     ]
     findings += [(WARN, note) for note in (*playback.bag.notes, *playback.routing.problems)]
     findings += [(OK, note) for note in playback.notes if note not in playback.routing.problems]
     findings += [(OK, note) for note in notes]
+    judge = "truth" if by_truth else "residuals"
     findings.sort(key=lambda finding: -finding[0])
     return "\n".join(
         [
             *aligned([heading, *map(_row, sources)], right=range(1, len(heading) - 1)),
-            f"Judged by the residuals, the covariance is {own.values['covariance']}.",
+            f"Judged by the {judge}, the covariance is {by_truth or own.values['covariance']}.",
             *(f"{LEVELS[level]}: {text}" for level, text in findings),
         ]
     )

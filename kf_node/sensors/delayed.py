@@ -33,7 +33,7 @@ class Delayed(Mounted):
         """Add the delay."""
         return self.delay_states()
 
-    def delayed(self, observation: Observation) -> Observation:
-        """Tie an observation to the delay, if that is learnt."""
+    def aiding(self, observation: Observation) -> Observation:
+        """Return an observation that corrects the dead reckoning, tied to any learnt delay."""
         observation.delay = self.error_index("delay")
         return observation

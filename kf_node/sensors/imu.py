@@ -28,7 +28,7 @@ from kf_node.sensors.observation import (
     Measurement,
     Observation,
 )
-from kf_node.sensors.part import Part
+from kf_node.sensors.part import Part, per_axis, scale_parameter
 from kf_node.sensors.pose import ANGLE_VARIANCE, BAD_QUATERNION, MODES
 from kf_node.sensors.site import Site
 from kf_node.sensors.source import LARGEST_VALUE, Unusable
@@ -39,6 +39,7 @@ _TILT_COVARIANCE = 0.1**2 * np.eye(2)
 _GYRO_TIME, _ACCELEROMETER_TIME = 36_000.0, 3600.0  # s, for a bias to drift by its own size
 _PRECISE_GYRO_BIAS = 5e-5**2  # (rad/s)^2: what the Earth's turn leaves in a fibre-optic gyro
 _DISTURBANCE_TIME, _DISTURBANCE_SHARE = 20.0, 0.5  # nearby iron, passed at a robot's pace
+_DISTURBANCE_PATIENCE = 6.0  # a turn that no rate shows is iron, for half a minute
 _NED_TO_ENU = (math.sqrt(0.5), math.sqrt(0.5), 0.0, 0.0)
 _ABSENT = -1.0  # in a covariance's first element
 
@@ -68,6 +69,10 @@ class Imu(Mounted):
         choices=("auto", "enu", "ned"),
     )
     yaw_offset: float = parameter(0.0, "Added to its yaw, as for magnetic declination, rad.")
+    turn_rate_scale: Numbers = scale_parameter(
+        "Multiplies its gyro's readings: one, or one per axis. 0.0174533 for deg/s."
+    )
+    acceleration_scale: Numbers = scale_parameter("The same for its accelerometer. 9.80665 for g.")
     has_gravity: bool = parameter(True, "Its acceleration includes gravity, as REP 145 asks.")
     couple_acceleration: bool = parameter(
         True, "Let its acceleration correct the tilt and the twist, through gravity and turning."
@@ -128,7 +133,7 @@ class Imu(Mounted):
             for name, mean in zip(ACCELERATION, self.accel_bias, strict=True)
             if (self.accel_bias_variance or mean) and name in self.fused
         ]
-        is_compass = "yaw" in self.fused and self.mode == "absolute"
+        is_compass = "yaw" in self.fused and self.mode != "differential"
         if is_compass and self.compass_offset_variance and self.model.suite.is_located:
             states.append(ErrorState("compass_offset", self.compass_offset_variance, _GYRO_TIME))
             states.append(ErrorState("compass_disturbance", ANGLE_VARIANCE, _DISTURBANCE_TIME))
@@ -146,11 +151,16 @@ class Imu(Mounted):
         self._weightless = Part(self, "acceleration", _ACCELEROMETER_VARIANCE, observe_weightless)
         self._tilt = placement.Tilt(layout) if layout.attitude and self.has_gravity else None
         self._differencer = Differencer(self)
+        self._is_scaled = {*self.turn_rate_scale, *self.acceleration_scale} != {1.0}
         self._is_ned = {"enu": False, "ned": True}.get(self.reference)
 
     def _observe_orientation(self, names: Names, mount: Pose) -> Observation:
         offsets = (f"{self.name}_compass_offset", f"{self.name}_compass_disturbance")
         observation = placement.Orientation(self.layout, names, offsets)
+        if "yaw" in names:
+            observation.yaw_offset = self.error_index("compass_offset")
+            if "wz" in self.model.suite.fused:
+                observation.patience = _DISTURBANCE_PATIENCE
         disturbance = self.error_index("compass_disturbance")
         if disturbance is not None:
             states = tuple(disturbance if name == "yaw" else None for name in names)
@@ -170,6 +180,8 @@ class Imu(Mounted):
     def read(self, message: ImuRecord, stamp: int) -> list[Measurement] | Deferred:
         """Return whichever parts are fused and present."""
         mount = self.mount_of(message.frame, stamp)
+        if self._is_scaled:
+            message = self.corrected(message)
         if not (self._angles.is_fused or self._accelerometer.is_fused):
             return self._measure_gyro(message, mount)
         # Done now even for a Deferred, so that a bad message is refused before it is stored.
@@ -179,6 +191,18 @@ class Imu(Mounted):
             return found
         z = [value for measurement in found for value in measurement.z]
         return Deferred(z, functools.partial(self._measure, message, mount, stamp))
+
+    def corrected(self, message: ImuRecord) -> ImuRecord:
+        """Return a message in SI units, by the config's scales."""
+        w, w_covariance = _scaled(
+            message.angular_velocity, message.angular_velocity_covariance, self.turn_rate_scale
+        )
+        a, a_covariance = _scaled(
+            message.linear_acceleration,
+            message.linear_acceleration_covariance,
+            self.acceleration_scale,
+        )
+        return ImuRecord(*message[:4], w, w_covariance, a, a_covariance)
 
     def _measure(
         self, message: ImuRecord, mount: Pose, stamp: int, memory: _Memory | None
@@ -207,7 +231,7 @@ class Imu(Mounted):
             return []
         return self._gyro.measure(message.angular_velocity, covariance, mount, mount.rotation)
 
-    def _orientation(self, message: ImuRecord) -> Quaternion | None:
+    def orientation(self, message: ImuRecord) -> Quaternion | None:
         """Return the sensor's orientation in the world, if it gives one."""
         rotation = rotations.normalised(message.orientation)
         if rotation is None or message.orientation_covariance[0] == _ABSENT:
@@ -228,7 +252,7 @@ class Imu(Mounted):
     def _measure_orientation(
         self, message: ImuRecord, mount: Pose, stamp: int, memory: _Memory
     ) -> tuple[list[Measurement], _Memory]:
-        rotation, covariance = self._orientation(message), message.orientation_covariance
+        rotation, covariance = self.orientation(message), message.orientation_covariance
         if rotation is None:
             raise Unusable(BAD_QUATERNION)
         if self.mode == "differential":
@@ -251,9 +275,9 @@ class Imu(Mounted):
         if any(mount.translation):
             force = np.subtract(force, _swing(message, mount, stamp, memory.gyro)).tolist()
         # Gravity is explained by the model's tilt, or else taken out by the IMU's own orientation.
-        tilt = self._tilt if self.couple_acceleration or not self._orientation(message) else None
+        tilt = self._tilt if self.couple_acceleration or not self.orientation(message) else None
         if self.has_gravity and not tilt:
-            rotation = self._orientation(message) or mount.rotation
+            rotation = self.orientation(message) or mount.rotation
             force = np.subtract(
                 force, rotations.rotate(rotations.inverse(rotation), (0, 0, GRAVITY))
             ).tolist()
@@ -264,6 +288,13 @@ class Imu(Mounted):
             up = rotations.rotate(mount.rotation, force)
             return [Measurement(tilt, up, _TILT_COVARIANCE), *found]
         return found
+
+
+def _scaled(values: Numbers, covariance: Numbers, scale: Numbers) -> tuple[Numbers, Numbers]:
+    factors = per_axis(scale)
+    if covariance[0] != _ABSENT:
+        covariance = tuple([c * factors[i // 3] * factors[i % 3] for i, c in enumerate(covariance)])
+    return tuple([f * value for f, value in zip(factors, values, strict=True)]), covariance
 
 
 def _swing(

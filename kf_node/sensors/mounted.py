@@ -10,8 +10,10 @@ from kf_node.arrays import Matrix
 from kf_node.errors import ParameterError
 from kf_node.geometry.pose import ORIGIN, Pose
 from kf_node.models import Model
-from kf_node.parameters import Names, Numbers, parameter
+from kf_node.parameters import Names, Numbers, declared, parameter
 from kf_node.sensors.base import Sensor, kind_of
+
+_SCALES = ("position_scale", "velocity_scale", "turn_rate_scale", "acceleration_scale")
 
 
 @dataclass(kw_only=True)
@@ -36,6 +38,9 @@ class Mounted(Sensor):
     def attach(self, name: str, model: Model) -> None:
         """Check that `variance` matches what is fused."""
         super().attach(name, model)
+        for key, _, value in declared(self):
+            if key in _SCALES and not all(value):
+                raise ParameterError(key, "a factor cannot be 0. Leave that axis out of `fuse`.")
         self._mount = Pose.from_numbers(self.mount) if self.mount else None
         for key, given in (("variance", self.variance), ("variance_scale", self.variance_scale)):
             if given and len(given) not in (1, len(self.fused)):

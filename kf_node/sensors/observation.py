@@ -55,6 +55,8 @@ class Observation:
     rate: Rate | None = None
     correlated: CorrelatedError | None = None
     delay: int | None = None  # the state that says how long before its stamp it was true
+    patience = 1.0  # times `gate.recovery_time`, for which such readings are rejected
+    yaw_offset: int | None = None  # the state that says how far its yaw is from the true one
     beacons: Beacons | None = None  # all that the robot has, if this is a distance to one:
     beacon: tuple[float, ...] = ()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from kf_node.geometry import rotations
 from kf_node.geometry.pose import Pose
 from kf_node.geometry.rotations import IDENTITY, Quaternion
 from kf_node.kalman import kernels
-from kf_node.parameters import Names
+from kf_node.parameters import Names, Numbers, parameter
 from kf_node.sensors.base import KINDS
 from kf_node.sensors.observation import Measurement, Observation
 from kf_node.sensors.source import LARGEST_VALUE, require_finite
@@ -39,6 +39,16 @@ def blocks(covariance: tuple[float, ...] | None) -> tuple[Covariance, Covariance
     return (_LINEAR(covariance), _ANGULAR(covariance)) if covariance else (None, None)
 
 
+def per_axis(scale: Numbers) -> Numbers:
+    """Return a factor for each of three axes, from one for all or from three."""
+    return scale * (3 // len(scale))
+
+
+def scale_parameter(description: str) -> Numbers:
+    """Declare a factor that corrects a sensor's units, or the signs of its axes."""
+    return cast("Numbers", parameter((1.0,), description, lengths=(1, 3)))
+
+
 class Part:
     """One 3-vector of a message, such as an IMU's turn rate.
 
@@ -51,9 +61,11 @@ class Part:
         kind: str,
         default_variance: float,
         observe: Callable[[Names, Pose], Observation],
+        scale: Numbers = (1.0,),
     ) -> None:
         self._sensor, self._kind, self._observe = sensor, kind, observe
         self._axes = KINDS[kind]
+        self._scale = None if set(scale) == {1.0} else per_axis(scale)
         self._default_variance = default_variance
         self.is_fused = any(name in sensor.fused for name in self._axes)
         self._key: object = None
@@ -67,6 +79,8 @@ class Part:
         observation = self._prepare(covariance, mount, turn)
         if observation is None:
             return []
+        if scale := self._scale:
+            values = [factor * value for factor, value in zip(scale, values, strict=False)]
         z = [values[i] for i in self._rows] if turn == IDENTITY else self._turned(values)
         if not -LARGEST_VALUE < math.hypot(*z) < LARGEST_VALUE:
             require_finite(z, observation.names)
@@ -131,6 +145,10 @@ class Part:
         if self._sensor.fuse:
             self._say_of([i for i in unusable if variances[i] > 0], "marks it as not measured")
         self._say_of([i for i in unusable if not variances[i] > 0], "is invalid, so it is skipped")
+        if self._scale:  # a stated covariance is in the readings' units; a default is not
+            factors = np.array(self._scale)
+            factors[unusable + unknown] = 1.0
+            C *= np.outer(factors, factors)
         np.fill_diagonal(C, np.maximum(C.diagonal(), _SMALLEST_VARIANCE))
         if not _is_valid(C):
             self._say_of([0, 1, 2], "is asymmetric or indefinite, so only its diagonal is used")

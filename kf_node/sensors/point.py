@@ -9,7 +9,7 @@ from typing import Any
 from kf_node.arrays import Vector
 from kf_node.geometry import rotations
 from kf_node.geometry.pose import ORIGIN, Pose
-from kf_node.parameters import Names, parameter
+from kf_node.parameters import Names, Numbers, parameter
 from kf_node.sensors import placement
 from kf_node.sensors.delayed import Delayed
 from kf_node.sensors.observation import (
@@ -19,7 +19,7 @@ from kf_node.sensors.observation import (
     Measurement,
     Observation,
 )
-from kf_node.sensors.part import Covariance, Part, blocks
+from kf_node.sensors.part import Covariance, Part, blocks, per_axis, scale_parameter
 from kf_node.sensors.site import Site
 from kf_node.sensors.source import geometry_messages
 from kf_node.state import POSITION, Layout
@@ -39,6 +39,7 @@ class Point(Delayed):
     informs = POSITION
     default_variance = 0.1**2
 
+    position_scale: Numbers = scale_parameter("Multiplies its position: one, or one per axis.")
     offset_share: float = parameter(
         0.08, "Share of its variance that is a slow offset. 0: all white.", at_least=0, below=1
     )
@@ -61,11 +62,13 @@ class Point(Delayed):
     def connect(self, layout: Layout, site: Site, say: Callable[[str], None]) -> None:
         """Prepare the position."""
         super().connect(layout, site, say)
-        self._position = Part(self, "position", self.default_variance, self._observe_position)
+        self._position = Part(
+            self, "position", self.default_variance, self._observe_position, self.position_scale
+        )
 
     def _observe_position(self, names: Names, mount: Pose) -> Observation:
         offsets = self.error_columns("offset", names)
-        observation = self.delayed(
+        observation = self.aiding(
             placement.position(self.layout, names, mount.translation, offsets)
         )
         if self._has_offset() or self._adapts():
@@ -86,5 +89,6 @@ class Point(Delayed):
         """Measure a point that is given in a frame whose pose is `world`."""
         if world != ORIGIN:
             shift = rotations.rotate(rotations.inverse(world.rotation), world.translation)
-            point = [a + b for a, b in zip(point, shift, strict=True)]
+            scale = per_axis(self.position_scale)  # which the sum is about to be multiplied by
+            point = [a + b / factor for a, b, factor in zip(point, shift, scale, strict=True)]
         return self._position.measure(point, covariance, mount, world.rotation)

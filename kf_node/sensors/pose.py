@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from kf_node.errors import ParameterError
 from kf_node.geometry import rotations
 from kf_node.geometry.pose import Pose
 from kf_node.messages import Motion
@@ -15,7 +16,7 @@ from kf_node.models import Model
 from kf_node.parameters import Names, parameter
 from kf_node.sensors import placement
 from kf_node.sensors.differential import Differencer, Previous, rates_of
-from kf_node.sensors.observation import Deferred, Measurement
+from kf_node.sensors.observation import Deferred, Measurement, Observation
 from kf_node.sensors.part import Covariance, Part, blocks
 from kf_node.sensors.point import POSE_MESSAGES, Point
 from kf_node.sensors.site import Site
@@ -24,6 +25,7 @@ from kf_node.state import POSE, POSITION, Layout
 
 MODES = ("absolute", "relative", "differential")
 ANGLE_VARIANCE = 0.05**2
+_LOCALISER_PATIENCE = 0.2
 BAD_QUATERNION = "its quaternion is zero or not finite. Mend the driver, or fuse no angle."
 
 
@@ -52,6 +54,14 @@ class PoseSensor(Point):
         names = super().informed(model)
         return rates_of(names) if self.mode == "differential" else names
 
+    def attach(self, name: str, model: Model) -> None:
+        """Check that a scaled position is taken as it is."""
+        super().attach(name, model)
+        if self.mode != "absolute" and {*self.position_scale} != {1.0}:
+            raise ParameterError(
+                "position_scale", "needs `mode: absolute`. Use `model.speed_scale`."
+            )
+
     def is_aiding(self) -> bool:
         """A differential pose is dead reckoning."""
         return self.mode != "differential"
@@ -63,9 +73,15 @@ class PoseSensor(Point):
             self,
             "orientation",
             ANGLE_VARIANCE,
-            lambda names, _: self.delayed(placement.Orientation(layout, names)),
+            lambda names, _: self.aiding(placement.Orientation(layout, names)),
         )
         self._differencer = Differencer(self)
+
+    def aiding(self, observation: Observation) -> Observation:
+        """A whole pose beside dead reckoning is a localiser's, which jumps to correct itself."""
+        if "yaw" in self.fused and "px" in self.fused and self.model.suite.reckons:
+            observation.patience = _LOCALISER_PATIENCE
+        return super().aiding(observation)
 
     def read(self, message: Motion, stamp: int) -> list[Measurement] | Deferred:
         """Return the pose."""

@@ -129,7 +129,7 @@ class Range(Delayed):
         self._beacons = Beacons(self.model.suite.beacons, axes)
 
     def _observe(self, lever: Triple) -> Observation:
-        observation = self.delayed(_Distance(self, lever))
+        observation = self.aiding(_Distance(self, lever))
         observation.beacons = self._beacons
         if (offset := self.error_index("offset")) is not None:
             observation.correlated = CorrelatedError((offset,), self.offset_share, adapts=False)

@@ -5,17 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from kf_node.arrays import Vector
+from kf_node.geometry import rotations
 from kf_node.geometry.pose import ORIGIN, Pose
 from kf_node.geometry.rotations import IDENTITY
 from kf_node.messages import Motion
 from kf_node.models import Model
-from kf_node.parameters import Names, parameter
+from kf_node.parameters import Names, Numbers, parameter
 from kf_node.sensors import movement
 from kf_node.sensors.delayed import Delayed
 from kf_node.sensors.observation import Deferred, ErrorState, Measurement, Observation
-from kf_node.sensors.part import Part, blocks
+from kf_node.sensors.part import Part, blocks, scale_parameter
 from kf_node.sensors.site import Site
-from kf_node.sensors.source import TWIST_MESSAGES
+from kf_node.sensors.source import TWIST_MESSAGES, Unusable
 from kf_node.state import TURN, TWIST, VELOCITY, Layout
 
 _TWIST_VARIANCE = 0.05**2
@@ -29,6 +31,13 @@ class Twist(Delayed):
     messages = (*TWIST_MESSAGES, "nav_msgs/msg/Odometry")
     informs = TWIST
 
+    velocity_scale: Numbers = scale_parameter("Multiplies its velocity: one, or one per axis.")
+    turn_rate_scale: Numbers = scale_parameter("The same for its turn rate. 0.0174533 for deg/s.")
+    velocity_axes: str = parameter(
+        "child",
+        "The frame along whose axes an Odometry gives its velocity.",
+        choices=("child", "parent"),
+    )
     turn_scale_error: float = parameter(
         0.0, "Share by which its turn rate exceeds a gyro's, to start from.", above=-0.9
     )
@@ -65,9 +74,15 @@ class Twist(Delayed):
     def connect(self, layout: Layout, site: Site, say: Callable[[str], None]) -> None:
         """Prepare the two parts."""
         super().connect(layout, site, say)
-        self._turn = Part(self, "turn rate", _TWIST_VARIANCE, self._observe_turn)
-        self._velocity = Part(self, "velocity", _TWIST_VARIANCE, self._observe_velocity)
-        self._world_velocity = Part(self, "velocity", _TWIST_VARIANCE, self._observe_in_world)
+        self._turn = Part(
+            self, "turn rate", _TWIST_VARIANCE, self._observe_turn, self.turn_rate_scale
+        )
+        self._velocity = Part(
+            self, "velocity", _TWIST_VARIANCE, self._observe_velocity, self.velocity_scale
+        )
+        self._world_velocity = Part(
+            self, "velocity", _TWIST_VARIANCE, self._observe_in_world, self.velocity_scale
+        )
 
     def _observe_turn(self, names: Names, mount: Pose) -> Observation:
         scale, veer = self.error_index("turn_scale_error"), self.error_index("veer")
@@ -80,11 +95,21 @@ class Twist(Delayed):
 
     def _observe_in_world(self, names: Names, mount: Pose) -> Observation:
         lever = mount.translation
-        return self.delayed(movement.velocity(self.model, self.layout, names, lever, in_world=True))
+        return self.aiding(movement.velocity(self.model, self.layout, names, lever, in_world=True))
 
     def read(self, message: Motion, stamp: int) -> list[Measurement] | Deferred:
         """Return the twist."""
         return self._measure_twist(message, stamp)
+
+    def body_velocity(self, message: Motion) -> Vector:
+        """Return a message's velocity along its own axes, before `velocity_scale`."""
+        velocity = (message.twist or ())[:3]
+        if self.velocity_axes == "child" or message.pose is None:
+            return velocity
+        rotation = rotations.normalised(message.pose[3:])
+        if rotation is None:
+            raise Unusable("its quaternion is zero or not finite, and `velocity_axes` needs it.")
+        return rotations.rotate(rotations.inverse(rotation), velocity)
 
     def _measure_twist(self, message: Motion, stamp: int) -> list[Measurement]:
         twist, (linear, angular) = message.twist or (), blocks(message.twist_covariance)
@@ -98,5 +123,5 @@ class Twist(Delayed):
         if self._turn.is_fused:
             found += self._turn.measure(twist[3:], angular, mount, turn)
         if velocity.is_fused:
-            found += velocity.measure(twist[:3], linear, mount, turn)
+            found += velocity.measure(self.body_velocity(message), linear, mount, turn)
         return found

@@ -10,39 +10,32 @@ import math
 
 import numpy as np
 
-from kf_node.arrays import Matrix
 from kf_node.fusion.assembly import Assembly
 from kf_node.fusion.filter.belief import (
     FUSED,
     GATED,
     RECOVERED,
+    SLIPPED,
     STARTED,
     Belief,
     Hypothesis,
-    Key,
     Outcome,
-    Record,
 )
 from kf_node.fusion.filter.gate import Gate
 from kf_node.fusion.filter.initialisation import HEADING_VARIANCE, Initialiser
 from kf_node.fusion.filter.multilateration import Multilateration
 from kf_node.fusion.filter.prediction import Predictor
+from kf_node.fusion.filter.recovery import ODDS_OF_OUTLIERS, Recovery, follow_slip
 from kf_node.fusion.filter.speed_prior import SpeedPrior
-from kf_node.fusion.filter.update import Updater, student_t
+from kf_node.fusion.filter.update import Updater
 from kf_node.geometry.rotations import wrap
-from kf_node.kalman import kernels
 from kf_node.models.planar import Planar
 from kf_node.sensors.observation import Measurement
-from kf_node.state import ACCELERATION, POSE, POSITION, SECOND, VELOCITY, Layout
+from kf_node.state import ACCELERATION, POSE, POSITION, SECOND, VELOCITY
 
-# Weights are logarithms, and so are these five.
+# Weights are logarithms, and so are these two.
 _HOPELESS = 15.0  # behind the leader
-_UNSEEN = 9.0  # behind the leader, at which the output leaves it out
 _LEAD = 1.0  # that a rival needs to take over, so that the output does not flit between equals
-_ODDS_OF_OUTLIERS = 10.0  # against being lost, when a proven sensor jumps far
-_LEAST_ODDS = 1.0  # the same for a new sensor, or a near miss
-_FAR_OUT = 2.0  # powers of ten by which NIS passes the gate in a clear jump
-_PROVEN = 10  # readings fused
 _TWIN_RATIO = 4.0  # between the variances of hypotheses that say the same
 _MOST_HYPOTHESES = 24
 _INDEPENDENCE_TIME = 2 * SECOND // 3  # correlated errors closer than this say much the same thing
@@ -63,12 +56,8 @@ class Bank:
         updater: Updater,
     ) -> None:
         model, layout = assembly.model, assembly.layout
-        self._assembly, self._layout, self._predictor, self._gate = (
-            assembly,
-            layout,
-            predictor,
-            gate,
-        )
+        self._model, self._layout, self._predictor = model, layout, predictor
+        self._recovery = Recovery(assembly, gate, initialiser)
         self._initialiser, self._updater = initialiser, updater
         self._ranging = Multilateration(assembly, predictor)
         self._speed_prior = SpeedPrior(assembly, updater)
@@ -89,17 +78,13 @@ class Bank:
 
     def grades(self, hypothesis: Hypothesis) -> Belief:
         """Return a start for a consumer IMU and, if a gyro's bias is learnt, for a precise one."""
-        if (
-            not self._graded
-            or self._assembly.model.suite.is_located
-            or not self._assembly.model.is_inertial
-        ):
+        if not self._graded or self._model.suite.is_located or not self._model.is_inertial:
             return [hypothesis]
         precise, first = hypothesis.copy(), len(hypothesis.x) - len(hypothesis.drift)
         changes = {i: (0.0, variance) for i, variance in self._graded.items()}
         self._predictor.disturb(precise, precise.x, changes)
         precise.drift = tuple(self._graded.get(first + i, v) for i, v in enumerate(precise.drift))
-        precise.ceilings = self._assembly.model.precise_noise()
+        precise.ceilings = self._model.precise_noise()
         return [hypothesis, precise]
 
     def update(
@@ -107,7 +92,10 @@ class Bank:
     ) -> tuple[Belief, Outcome]:
         """Return the belief after a measurement, and what the leader made of it."""
         observation, leader = measurement.observation, belief[0]
-        if len(belief) == 1 and not (leader.unknown or observation.beacons or self._may_turn_round):
+        is_plain = not (
+            leader.unknown or leader.slip or observation.beacons or self._may_turn_round
+        )
+        if is_plain and len(belief) == 1:
             outcome, _ = self._updater.update(leader, source, measurement)
             if outcome.verdict != GATED:
                 return belief, outcome
@@ -120,7 +108,7 @@ class Bank:
             self._weigh(trials, share)
             if any(each.verdict != GATED for _, each, _ in trials):
                 return self._settled(belief, outcome)
-        return self._settled(self._challenged(belief, source, measurement), outcome)
+        return self._settled(self._challenged(belief, source, outcome), outcome)
 
     def _try(self, hypothesis: Hypothesis, source: str, measurement: Measurement) -> list[_Trial]:
         observation, beacons = measurement.observation, measurement.observation.beacons
@@ -138,38 +126,18 @@ class Bank:
             if beacons:
                 self._ranging.keep_side(each, beacons)
                 self._speed_prior.apply(each)
+            place = each.x[:2]
             outcome, log_determinant = self._updater.update(each, source, measurement)
+            if each.slip and before and outcome.verdict == FUSED and observation.kind == "position":
+                follow_slip(each, outcome, math.dist(place, each.x[:2]), each.stamp - before.stamp)
             trials.append(
-                (each, outcome, self._evidence(each, source, before, outcome, log_determinant))
+                (
+                    each,
+                    outcome,
+                    self._recovery.evidence(each, source, before, outcome, log_determinant),
+                )
             )
         return trials
-
-    def _evidence(
-        self,
-        hypothesis: Hypothesis,
-        source: str,
-        before: Record | None,
-        outcome: Outcome,
-        log_determinant: float,
-    ) -> float | None:
-        """Return a reading's log-likelihood. None: it says nothing against this hypothesis."""
-        observation, size = outcome.measurement.observation, len(outcome.residual)
-        if outcome.verdict == STARTED:
-            return None
-        limit = self._gate.limit(source, observation)
-        # An outlier may be of any size, so beyond the gate its density falls only slowly.
-        evidence = -size / 2 * math.log(max(outcome.nis / limit, 1.0)) - log_determinant / 2
-        if outcome.verdict == FUSED or not (before and before.rejected):
-            evidence += student_t(min(outcome.nis, limit), size)
-        elif _is_steady(before, outcome, limit):
-            # The sensor may have jumped, but the longer it stays there the less likely that is.
-            elapsed = hypothesis.stamp - max(hypothesis.charged_at, before.rejected_at)
-            hypothesis.charged_at = hypothesis.stamp
-            hypothesis.weight -= _ODDS_OF_OUTLIERS * min(elapsed / self._gate.recovery_time, 0.5)
-            return None
-        else:
-            evidence -= size / 2 * (1 + math.log(limit / size))
-        return evidence
 
     @staticmethod
     def _weigh(trials: list[_Trial], share: float) -> None:
@@ -181,36 +149,24 @@ class Bank:
             for hypothesis, evidence in told:
                 hypothesis.weight += evidence - float(after - before)
 
-    def _challenged(self, belief: Belief, source: str, measurement: Measurement) -> Belief:
-        """Add the hypotheses that readings which all reject are right, and the robot is lost."""
-        leader, observation = belief[0], measurement.observation
-        key: Key = source, observation.kind
-        record = leader.records[key]
-        if record.rejected < 2 or leader.stamp - record.challenged < self._gate.recovery_time / 5:
+    def _challenged(self, belief: Belief, source: str, outcome: Outcome) -> Belief:
+        """Add the hypotheses that readings which all reject are right."""
+        rival = self._recovery.rival(belief[0], source, outcome)
+        if rival is None:
             return belief
-        leader.records = {**leader.records, key: record._replace(challenged=leader.stamp)}
-        doubt = min(record.fused / _PROVEN, 1.0)
-        if not (
-            observation.correlated
-            and observation.correlated.adapts
-            and self._assembly.model.suite.reckons
-        ):
-            # Readings that left the gate by a little did not jump: the estimate drifted from them.
-            doubt *= min(
-                math.log10(record.first_nis / self._gate.limit(source, observation)) / _FAR_OUT, 1.0
+        if rival.slip:  # by as much as the fixes are behind already
+            widening = dict.fromkeys(
+                self._layout.indices(POSITION[:2]), (1.0, math.hypot(*outcome.residual) ** 2)
             )
-        rival = leader.copy()
-        rival.weight -= max(_ODDS_OF_OUTLIERS * doubt, _LEAST_ODDS)
-        rival.believes = key
-        self._initialiser.lose(rival, observation, record.growth)
-        rivals = [each for each, _, _ in self._try(rival, source, measurement)]
-        return [each for each in belief if each.believes != key] + rivals
+            self._predictor.disturb(rival, rival.x, widening)
+        rivals = [each for each, _, _ in self._try(rival, source, outcome.measurement)]
+        return [each for each in belief if each.believes != rival.believes] + rivals
 
     def _settled(self, belief: Belief, outcome: Outcome) -> tuple[Belief, Outcome]:
         rivals = [each for each in belief if each.believes]
         belief = self.pruned(belief)
         if any(each is belief[0] for each in rivals):
-            outcome = outcome._replace(verdict=RECOVERED)
+            outcome = outcome._replace(verdict=SLIPPED if belief[0].slip else RECOVERED)
         if self._may_turn_round and len(belief) == 1:
             self._face_forwards(belief[0])
         return belief, outcome
@@ -227,7 +183,7 @@ class Bank:
         ranked = [each for each in ranked if not self._is_reversing(each)] or ranked
         kept, best = ranked[:1], ranked[0].weight
         for hypothesis in ranked[1:_MOST_HYPOTHESES]:
-            if hypothesis.weight < best - _HOPELESS - _ODDS_OF_OUTLIERS * bool(hypothesis.believes):
+            if hypothesis.weight < best - _HOPELESS - ODDS_OF_OUTLIERS * bool(hypothesis.believes):
                 continue
             if twin := next((other for other in kept if self._agree(hypothesis, other)), None):
                 twin.weight = float(np.logaddexp(twin.weight, hypothesis.weight))
@@ -242,7 +198,7 @@ class Bank:
         return kept
 
     def _agree(self, a: Hypothesis, b: Hypothesis) -> bool:
-        if a.unknown != b.unknown:
+        if a.unknown != b.unknown or a.believes != b.believes:
             return False
         gaps = self._layout.minus(a.x, b.x) if self._layout.attitude else None
         for i in reversed(self._telling):
@@ -268,41 +224,3 @@ class Bank:
     def _is_reversing(self, hypothesis: Hypothesis) -> bool:
         x, P = hypothesis.x, hypothesis.P
         return any(x[i] < -3 * math.sqrt(P[i, i]) for i in self._unsigned_speed)
-
-
-def _is_steady(before: Record, outcome: Outcome, limit: float) -> bool:
-    """Whether a rejected reading is off by as much as the one before it was."""
-    if len(before.residual) != len(outcome.residual):
-        return False
-    change = np.subtract(outcome.residual, before.residual)
-    spread = 2 * (kernels.project(outcome.H, outcome.P) + outcome.R)
-    return bool(change @ np.linalg.solve(spread, change) < limit)
-
-
-def likely(belief: Belief) -> Belief:
-    """Return the hypotheses that are likely enough to show in an output."""
-    if len(belief) == 1:
-        return belief
-    return [each for each in belief if each.weight > belief[0].weight - _UNSEEN]
-
-
-def blend(
-    layout: Layout, belief: Belief, states: list[tuple[list[float], Matrix]]
-) -> tuple[list[float], Matrix]:
-    """Return the mean of the hypotheses' states, and the covariance about it.
-
-    Those that believe rejected readings only widen it. Headings far apart have no useful mean,
-    so beyond the position only those near the leader's count.
-    """
-    shares = np.exp([each.weight - belief[0].weight for each in belief])
-    leader = states[0][0]
-    errors = np.array([layout.minus(x, leader) for x, _ in states])
-    near = alike = shares * [not each.believes for each in belief]
-    if "yaw" in layout.index:
-        alike = near * (errors[:, layout.index["yaw"]] ** 2 < HEADING_VARIANCE)
-    mean, positions = alike @ errors / alike.sum(), layout.indices(POSITION)
-    mean[positions] = near @ errors[:, positions] / near.sum()
-    shares /= shares.sum()
-    spread = (errors - mean) * np.sqrt(shares)[:, None]
-    P = spread.T @ spread + sum(share * P for share, (_, P) in zip(shares, states, strict=True))
-    return layout.plus(leader, mean.tolist()), P

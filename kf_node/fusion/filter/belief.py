@@ -13,6 +13,7 @@ from kf_node.sensors.observation import Measurement
 from kf_node.state import NEVER, Command
 
 FUSED, GATED, STARTED, RECOVERED = "fused", "gated", "started", "recovered"
+SLIPPED = "slipped"  # recovered, and the wheels were the cause
 ASSUMED = "assumed"  # a pseudo-measurement, which is no one sensor's reading
 
 Key = tuple[str, str]  # a source, and a kind of observation or a purpose
@@ -77,11 +78,13 @@ class Record(NamedTuple):
     states: list[int]
     fused: int = 0
     rejected: int = 0  # in a row
-    first_nis: float = 0.0  # of those
+    first_nis: float = 0.0  # of the first of those,
+    first_at: int = 0  # and its stamp
     residual: Vector = ()  # of the last of those,
     rejected_at: int = 0  # its stamp,
     growth: float = 0.0  # and how fast the residual changed until then, per second
-    challenged: int = -NEVER  # when they last gave rise to a rival hypothesis
+    challenged: int = -NEVER  # when they last gave rise to a rival hypothesis,
+    jump: Vector = ()  # and the residual then, or else the first
 
 
 @dataclass(slots=True)
@@ -108,6 +111,7 @@ class Hypothesis:
     weight: float = 0.0  # log-probability, beside its rivals'
     believes: Key | None = None  # the readings that the leader rejects, if it was made from them
     charged_at: int = 0  # when it last lost weight for rejecting readings
+    slip: float = 0.0  # variance per second that the position gains while the wheels slip
     trace: tuple[Any, ...] = ()  # when recording: (the trace before, the latest step)
 
     def copy(self) -> Hypothesis:
@@ -129,6 +133,7 @@ class Hypothesis:
             self.weight,
             self.believes,
             self.charged_at,
+            self.slip,
             self.trace,
         )
 

@@ -10,12 +10,13 @@ import numpy as np
 from kf_node.arrays import Matrix
 from kf_node.fusion.assembly import Assembly
 from kf_node.fusion.estimate import Estimate, View
-from kf_node.fusion.filter.bank import Bank, blend, likely
+from kf_node.fusion.filter.bank import Bank
 from kf_node.fusion.filter.belief import Belief, Hypothesis, Outcome
 from kf_node.fusion.filter.delay import Delays
 from kf_node.fusion.filter.gate import Gate
 from kf_node.fusion.filter.initialisation import Initialiser
 from kf_node.fusion.filter.inputs import Inputs
+from kf_node.fusion.filter.mixture import blend, likely
 from kf_node.fusion.filter.prediction import Predictor
 from kf_node.fusion.filter.redundancy import Redundancy
 from kf_node.fusion.filter.streams import Streams
@@ -58,6 +59,7 @@ class Filter:
         self.predictor = predictor = Predictor(assembly, record=record)
         self.view = View(self.layout, has_body_velocity=self.model.has_body_velocity)
         gate, initialiser = Gate(assembly), Initialiser(assembly, predictor)
+        self._unchecked = initialiser.unchecked
         self._delays = Delays(assembly)
         updater = Updater(assembly, predictor, gate, initialiser, self._delays)
         self.bank = Bank(assembly, predictor, gate, initialiser, updater)
@@ -79,7 +81,8 @@ class Filter:
         drift = tuple(error.variance for error in errors)
         P = np.diag([*x, *drift])
         P[: len(x), : len(x)] = model_P
-        waiting = frozenset(self.layout.indices(unknown))
+        P[self._delays.withheld, self._delays.withheld] = 0.0
+        waiting = frozenset(self.layout.indices(unknown) + self._unchecked)
         return Hypothesis(
             stamp, x + [e.mean for e in errors], P, waiting, drift, {}, Streams(), {}, {}
         )

@@ -18,6 +18,7 @@ _LONGEST = 1.0  # s; the present rates say little of anything older
 _SHORTEST = 1e-6  # s; long enough to show how the state is changing
 _NEGLIGIBLE = 0.005  # s
 _NOTABLE_SHARE = 0.01**2  # of the position's variance
+_ALIGNED = 0.05**2  # rad^2 of yaw
 _ODDS_OF_NONE = math.log(7 / 3)  # most drivers stamp their readings rightly
 
 
@@ -39,6 +40,24 @@ class Delays:
         self._axes = slice(len(self._positions))
         self._rows = {i: np.eye(self._layout.size)[[i]] for i in self._priors}
 
+    @property
+    def withheld(self) -> list[int]:
+        """The delays that start as known. Until an IMU is aligned, its errors would pass for them."""
+        return [*self._priors] if self._model.is_inertial else []
+
+    def release(self, hypothesis: Hypothesis, delay: int) -> Matrix | None:
+        """Return the noise that frees the withheld delays, if it is time to."""
+        P, yaw = hypothesis.P, self._layout.index["yaw"]
+        if P.item(delay, delay) or not self._priors[delay] or P.item(yaw, yaw) > _ALIGNED:
+            return None
+        # The state has followed the readings, so it is as late as they all are.
+        way = -self.state_before(hypothesis, delay)[1][:, delay]
+        way[[*self._priors]] = 1.0
+        Q = self._priors[delay] * np.outer(way, way)
+        for i in self._priors.keys() - {delay}:
+            Q[i, i] += self._priors[i]
+        return Q
+
     def state_before(self, hypothesis: Hypothesis, delay: int) -> tuple[list[float], Matrix]:
         """Run the model back by the state `delay`. Return the state then, and its Jacobian."""
         x = hypothesis.x.copy()
@@ -58,7 +77,9 @@ class Delays:
         J[:size, delay] = np.divide(model.layout.minus(past, x[:size]), seconds)
         return past + x[size:], J
 
-    def reset_jacobian(self, old: list[float], new: list[float], P: Matrix, i: int) -> Matrix | None:
+    def reset_jacobian(
+        self, old: list[float], new: list[float], P: Matrix, i: int
+    ) -> Matrix | None:
         """Return how the errors follow a correction of the velocity, if they notably do.
 
         At a steady velocity, a longer delay and a position further on look just the same. That

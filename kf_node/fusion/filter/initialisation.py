@@ -10,6 +10,7 @@ from kf_node.arrays import Matrix
 from kf_node.fusion.assembly import Assembly
 from kf_node.fusion.filter.belief import Hypothesis
 from kf_node.fusion.filter.prediction import Predictor
+from kf_node.geometry.rotations import wrap
 from kf_node.kalman import kernels
 from kf_node.models.kinematic import Kinematic
 from kf_node.models.linear import Linear
@@ -32,6 +33,12 @@ class Initialiser:
         model, layout = assembly.model, assembly.layout
         self._model, self._layout, self._predictor = model, layout, predictor
         self._yaw = layout.index.get("yaw", -1) if model.has_body_velocity else -1
+        self._compasses = [
+            ((key, "orientation"), offset)
+            for key, sensor in assembly.sensors.items()
+            if (offset := sensor.error_index("compass_offset")) is not None and self._yaw >= 0
+        ]
+        self.unchecked = [offset for _, offset in self._compasses]  # until fixes have had a say
         self._has_own_axes = isinstance(model, Kinematic)  # no one of them moves another
         rates = model.states if isinstance(model, Linear) else TWIST + ACCELERATION
         doubts = {i: model.vague_variance(layout.names[i]) for i in layout.indices(rates)}
@@ -65,20 +72,24 @@ class Initialiser:
 
     def headings(self, hypothesis: Hypothesis, observation: Observation) -> list[Hypothesis]:
         """Return hypotheses that between them face every way, if fixes must find the heading."""
-        yaw = self._yaw
-        if yaw not in hypothesis.unknown or observation.kind not in LOCATING:
+        yaw, unknown = self._yaw, hypothesis.unknown
+        offsets = [i for key, i in self._compasses if key in hypothesis.records]
+        if observation.kind not in LOCATING or (yaw not in unknown and unknown.isdisjoint(offsets)):
             return [hypothesis]
         if observation.states and observation.states == self._layout.indices(["pz"]):
             return [hypothesis]
-        hypothesis.unknown -= {yaw}
+        hypothesis.unknown -= {yaw, *offsets}
         had_heading = hypothesis.P[yaw, yaw] < HEADING_VARIANCE
         rivals = [hypothesis] if had_heading else []
+        # A compass's offset takes up the turn, so that only the fixes choose between them.
+        way, F = np.zeros(len(hypothesis.x)), np.eye(len(hypothesis.x))
+        way[yaw], way[offsets] = 1.0, -1.0
+        F[:, yaw] -= way
         for i in range(_HEADINGS):
-            rival, error = hypothesis.copy(), [0.0] * len(hypothesis.x)
-            error[yaw] = (i + had_heading / 2) * _SPACING
-            self._predictor.follow_yaw(rival, error[yaw])
-            x = self._layout.plus(hypothesis.x, error)
-            self._predictor.disturb(rival, x, {yaw: (0.0, HEADING_VARIANCE)})
+            rival, turn = hypothesis.copy(), wrap((i + had_heading / 2) * _SPACING)
+            self._predictor.follow_yaw(rival, turn)
+            x = self._layout.plus(hypothesis.x, (way * turn).tolist())
+            self._predictor.transform(rival, x, F, HEADING_VARIANCE * np.outer(way, way))
             rival.weight -= had_heading * _ODDS_OF_OLD_HEADING
             rivals.append(rival)
         return rivals
@@ -89,6 +100,9 @@ class Initialiser:
         `speed` is how fast the estimate and the readings are parting.
         """
         layout, lost = self._layout, {*observation.states}
+        if (offset := observation.yaw_offset) is not None:  # the fixes vouch for the heading
+            self._predictor.disturb(hypothesis, hypothesis.x, {offset: (1.0, math.pi**2)})
+            return
         is_locating = observation.kind in LOCATING
         if is_locating and not lost:
             lost = {*layout.indices(POSITION)}

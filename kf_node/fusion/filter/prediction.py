@@ -80,6 +80,8 @@ class Predictor:
             )
         else:
             x, F, Q = self._model.driven_step(old[:size], dt, u, ceilings)
+        if hypothesis.slip:
+            Q = Q + np.diag([hypothesis.slip * dt] * 2 + [0.0] * (size - 2))
         x += old[size:]
         decay, added = [*self._kept], [*self._added]
         for i, rate, mean in self._fading:

@@ -77,6 +77,11 @@ class Updater:
         limit = self._gate.limit(source, observation)
         if hypothesis.unknown and self._initialiser.start(hypothesis, measurement, R):
             verdict, limit = STARTED, math.inf
+        elif (
+            observation.delay is not None
+            and (Q := self._delays.release(hypothesis, observation.delay)) is not None
+        ):
+            self._predictor.transform(hypothesis, hypothesis.x, np.eye(len(Q)), Q)
         x, prior = hypothesis.x, hypothesis.P
         residual, H, R = self._linearised(hypothesis, measurement, R, verdict)
         full = self._full_weight(observation, residual, limit)
@@ -119,7 +124,7 @@ class Updater:
                 return unscented.measurement(observation, self._layout, z, R, x, hypothesis.P)
             return observation.linearise(z, R, x, hypothesis.P)
 
-        if observation.delay is None:
+        if observation.delay is None or hypothesis.slip:  # which would pass for a delay
             return linearise(hypothesis.x)
         past, J = self._delays.state_before(hypothesis, observation.delay)
         residual, H, R = linearise(past)
@@ -153,7 +158,11 @@ class Updater:
         if attitude and abs(dx[attitude][2]) > _NOTABLE_YAW:
             self._predictor.follow_yaw(hypothesis, dx[attitude][2])
         delay = outcome.measurement.observation.delay
-        if delay is not None and (F := self._delays.reset_jacobian(old, x, P, delay)) is not None:
+        if (
+            delay is not None
+            and not hypothesis.slip
+            and (F := self._delays.reset_jacobian(old, x, P, delay)) is not None
+        ):
             self._predictor.transform(hypothesis, x, F, np.zeros_like(F))
 
     def _keep_record(self, hypothesis: Hypothesis, source: str, outcome: Outcome) -> None:
@@ -164,6 +173,8 @@ class Updater:
             is_next = len(record.residual) == len(outcome.residual) and stamp > record.rejected_at
             change = math.dist(record.residual, outcome.residual) if is_next else 0.0
             record = record._replace(
+                first_at=record.first_at or stamp,
+                jump=record.jump or outcome.residual,
                 rejected_at=stamp,
                 growth=change and change * SECOND / (stamp - record.rejected_at),
                 rejected=record.rejected + 1,

@@ -6,20 +6,36 @@ import math
 
 from kf_node.fusion.assembly import Assembly
 from kf_node.fusion.filter.adaptive_noise import excess_variance
-from kf_node.fusion.filter.belief import Belief
+from kf_node.fusion.filter.belief import Belief, Hypothesis, Outcome
 from kf_node.fusion.filter.initialisation import HEADING_VARIANCE
-from kf_node.fusion.health import observability
-from kf_node.fusion.health.status import ERROR, OK, WARN, Finding, Health, Status, duration
+from kf_node.fusion.health import calibration, observability
+from kf_node.fusion.health.diagnosis import Diagnosis
+from kf_node.fusion.health.status import (
+    ERROR,
+    MISLEADS,
+    OK,
+    WARN,
+    Finding,
+    Health,
+    Status,
+    duration,
+)
 from kf_node.fusion.timeline.clocks import FOREIGN, NOTABLE_SKEW, HeldMessage
+from kf_node.geometry.rotations import wrap
 from kf_node.sensors import Sensor
-from kf_node.state import NEVER, POSITION, SECOND
+from kf_node.sensors.pose import PoseSensor
+from kf_node.state import NEVER, POSE, POSITION, SECOND
 
 FILTER = "filter"
 _HEADING = "motion, to learn the heading"
 _START_UP = 2 * SECOND
 _OVERCONFIDENT, _CAUTIOUS = 3.0, 0.1  # NIS per component
 _NOTABLE_OVERCLAIM = 3.0**2
-_OFTEN_GATED = 0.25
+_OFTEN_GATED, _SELDOM_GATED = 0.25, 0.02
+_FEWEST_CHECKS = 20
+_DOUBTS = ("nis", "overclaims", "recovered", "failed")
+_SYMPTOMS = ("nis", "overclaims", "recovered", "gated", "skew")
+_UPDATE_DISTANCE = 0.6  # m or rad; AMCL's defaults are 0.25 and 0.2
 _MOTION = frozenset(("position", "range", "velocity"))
 
 
@@ -27,11 +43,25 @@ class Monitor:
     """Owns the status records. All its times are on the receiver's clock."""
 
     def __init__(self, assembly: Assembly) -> None:
-        self.assembly = assembly
+        self.watch(assembly)
         self.statuses = {key: Status(key) for key in assembly.settings.sources}
         self.filter = Status(FILTER)
         self._unobserved = observability.findings(assembly)
         self._began = NEVER
+        self._heard_at: dict[str, tuple[int, list[float]]] = {}  # a receipt, and the pose then
+
+    def watch(self, assembly: Assembly) -> None:
+        """Go on with these sensors."""
+        self.assembly, self.diagnosis = assembly, Diagnosis(assembly)
+
+    def slipped(self, fix: str, outcome: Outcome, leader: Hypothesis, receipt: int) -> None:
+        """Record that the filter has gone with the fixes against the wheels."""
+        wheels = leader.streams.drives[self.assembly.layout.index["vx"]][0].key[0]
+        text = (
+            f"the wheels slip or spin: {fix} fell {math.hypot(*outcome.residual):.2g} m behind, "
+            "and is followed meanwhile. If that is usual here, raise `model.slip_noise`."
+        )
+        self.statuses[wheels].say(MISLEADS + "slip", text, WARN, receipt)
 
     def failed(self, culprit: str, error: Exception, receipt: int) -> None:
         """Record a step that could not be taken."""
@@ -66,8 +96,19 @@ class Monitor:
                     status.say("waiting", f"no message yet on {source.topic}.", WARN, receipt)
             elif isinstance(source, Sensor):
                 status.retract("waiting")
-                _review_timing(status, source, receipt, offset)
-                _review_trust(status, belief)
+                if not self._rests_with_robot(source, status, belief):
+                    _review_timing(status, source, receipt, offset)
+                _review_noise(status, belief)
+                for kind, text in (
+                    calibration.remarks(source, belief[0]) if len(belief) == 1 else ()
+                ):
+                    status.say(kind, text, OK)
+        for check, found in self.diagnosis.review(receipt).items():
+            for key, status in self.statuses.items():
+                if key in found:
+                    status.say(MISLEADS + check, found[key], WARN, receipt)
+                else:  # more evidence has moved the blame
+                    status.retract(MISLEADS + check)
         if abs(offset) > FOREIGN:
             side = "ahead of" if offset > 0 else "behind"
             text = (
@@ -76,10 +117,38 @@ class Monitor:
             )
             self.filter.say("clock", text, WARN, receipt)
 
+    def _rests_with_robot(self, sensor: Sensor, status: Status, belief: Belief) -> bool:
+        """Whether it is a localiser, such as AMCL, that has had too little motion to report on."""
+        layout = self.assembly.layout
+        is_localiser = type(sensor) is PoseSensor and self.assembly.model.suite.reckons
+        if not (is_localiser and belief) or sensor.timeout:
+            return False
+        pose = [belief[0].x[i] for i in layout.indices(POSE)]
+        receipt, then = self._heard_at.get(status.name, (0, pose))
+        if receipt != status.last_receipt:
+            self._heard_at[status.name] = status.last_receipt, pose
+            return False
+        if then and all(
+            abs(wrap(a - b)) < _UPDATE_DISTANCE for a, b in zip(pose, then, strict=True)
+        ):
+            return True
+        self._heard_at[status.name] = receipt, []  # coming back to the same place is no rest
+        return False
+
     def report(self, receipt: int | None, belief: Belief, *, is_paused: bool) -> list[Health]:
         """Report on the filter and then each input: at a time, or with None on the whole run."""
         waiting_for = "the resume service" if is_paused else self._waiting_for(belief)
-        verdict, suspects = self._believability(overall=receipt is None)
+        sources = [status.health(receipt) for status in self.statuses.values()]
+        verdict, suspects = self._believability(sources, overall=receipt is None)
+        if culprits := [
+            h.name for h in sources if any(f.kind.startswith(MISLEADS) for f in h.findings)
+        ]:
+            # The others' residuals only echo that fault.
+            sources = [
+                h._replace(findings=[f for f in h.findings if f.kind not in _SYMPTOMS])
+                for h in sources
+            ]
+            suspects = suspects and culprits
         findings = self.filter.findings(receipt) + self._unobserved
         if waiting_for:
             level = OK if waiting_for == _HEADING else WARN
@@ -92,7 +161,7 @@ class Monitor:
             findings.append(Finding("coasting", WARN, text))
         findings.sort(key=lambda finding: -finding.level)
         own = Health(FILTER, findings, {"covariance": verdict, "waiting for": waiting_for})
-        return [own, *(status.health(receipt) for status in self.statuses.values())]
+        return [own, *sources]
 
     def _has_halted(self, belief: Belief) -> bool:
         if not belief or self.assembly.model.is_linear:
@@ -122,12 +191,14 @@ class Monitor:
             gaps[i] ** 2 > HEADING_VARIANCE for gaps in rivals for i in layout.indices(["yaw"])
         )
 
-    def _believability(self, *, overall: bool) -> tuple[str, list[str]]:
+    def _believability(self, sources: list[Health], *, overall: bool) -> tuple[str, list[str]]:
         """Return a verdict on the covariance, and the sensors that disagree with it."""
         figures = {
-            key: (s.mean_nis, s.gated / s.received) if overall else (s.recent_nis, s.recent_gated)
+            key: (s.checked_nis, s.gated / s.received)
+            if overall
+            else (s.recent_nis, s.recent_gated)
             for key, s in self.statuses.items()
-            if s.nis_count or s.gated
+            if s.checks or s.gated
         }
         suspects = [
             key
@@ -136,7 +207,11 @@ class Monitor:
         ]
         if suspects:
             return "too small", suspects
-        if not figures:
+        kinds = {finding.kind for health in sources for finding in health.findings}
+        is_misled = any(kind.startswith(MISLEADS) or kind in _DOUBTS for kind in kinds)
+        if is_misled or any(gated > _SELDOM_GATED for _, gated in figures.values()):
+            return "in doubt", []
+        if sum(status.checks for status in self.statuses.values()) < _FEWEST_CHECKS:
             return "not yet checked", []
         return "cautious" if max(figures.values())[0] < _CAUTIOUS else "believable", []
 
@@ -155,12 +230,12 @@ def _review_timing(status: Status, sensor: Sensor, receipt: int, offset: int) ->
         status.say("skew", f"its stamps are {duration(status.delay)} ahead of the clock. {mend}")
 
 
-def _review_trust(status: Status, belief: Belief) -> None:
+def _review_noise(status: Status, belief: Belief) -> None:
     factor = excess_variance(belief[0], status.name) if belief else 1.0
     if factor > _NOTABLE_OVERCLAIM:
         status.say(
             "overclaims",
-            f"it errs {math.sqrt(factor):.0f} times as much as it claims, so it is trusted less. "
+            f"it errs {math.sqrt(factor):.0f} times as much as it states, so it is trusted less. "
             "If that lasts, set its `variance` to match.",
         )
     elif status.recent_nis > _OVERCONFIDENT:

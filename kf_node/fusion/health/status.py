@@ -9,13 +9,14 @@ from kf_node.fusion.filter.belief import FUSED, GATED, RECOVERED, Outcome
 from kf_node.state import SECOND
 
 OK, WARN, ERROR = 0, 1, 2  # REP 107
+MISLEADS = "misleads: "  # begins the kind of a finding that explains other sensors' trouble
 _RECENT = 0.02  # the weight of the newest value in a running mean
 _NEW_CLOCK = 60.0 * SECOND  # a delay that changes by more is shown at once
 _CURRENT = 5 * SECOND  # how long a finding stays in a live report after it last happened
 
 
 class Finding(NamedTuple):
-    """Something that the user should know. Its text gives the cause and the mend."""
+    """Something that the user should know. Its text gives the cause and what to do."""
 
     kind: str  # stays the same while the figures in the text change
     level: int
@@ -56,6 +57,8 @@ class Status:
     recent_gated: float = 0.0
     nis_total: float = 0.0
     nis_count: int = 0
+    checks: int = 0  # measurements that tested the covariance,
+    checked_nis: float = 0.0  # and their mean NIS
     longest_silence: int = 0
     _newest_weight: float = 1.0
     _findings: dict[str, tuple[Finding, int]] = field(default_factory=dict)
@@ -89,7 +92,11 @@ class Status:
                 nis = outcome.nis / len(outcome.residual)
                 self.nis_total += nis
                 self.nis_count += 1
-                self.recent_nis += (nis - self.recent_nis) * _RECENT
+                rate = outcome.measurement.observation.rate
+                if not (rate and rate.is_input):  # which is never held against a prediction
+                    self.checks += 1
+                    self.checked_nis += (nis - self.checked_nis) / self.checks
+                    self.recent_nis += (nis - self.recent_nis) * _RECENT
             elif outcome.verdict == GATED:
                 is_gated = True
                 self._say_gated(outcome)

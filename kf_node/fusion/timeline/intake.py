@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from kf_node.fusion.filter.core import Content
-from kf_node.fusion.health.status import ERROR, WARN, Status
+from kf_node.fusion.health.status import ERROR, MISLEADS, WARN, Status
+from kf_node.fusion.timeline.stamps import StampCheck
 from kf_node.messages import DECODERS
 from kf_node.sensors import Sensor
 from kf_node.sensors.control import Control
@@ -26,10 +27,10 @@ class Intake:
         self.source, self.status, self.rank = source, status, rank
         self.time_offset = round(source.time_offset * SECOND)
         self._uses_header = source.stamp == "header"
-        self._deserialize = deserialize
+        self._deserialize, self._stamps = deserialize, StampCheck()
         self._first_fault: tuple[str, str] | None = None  # its kind and cause, until one is usable
 
-    def decode(self, message_type: str, data: bytes) -> tuple[Any, int] | None:
+    def decode(self, message_type: str, data: bytes, present: int) -> tuple[Any, int] | None:
         """Return the message and its stamp, which is 0 where the time of receipt must serve."""
         try:
             if self.source.reads_records:
@@ -42,7 +43,13 @@ class Intake:
             text = f"dropped bytes that are no {message_type} ({error}). Check the publisher."
             self.status.say("malformed", text)
             return None
-        return message, stamp + self.time_offset if stamp and self._uses_header else 0
+        if not (stamp and self._uses_header):
+            return message, 0
+        self._stamps.take(stamp + self.time_offset, present, data)
+        if self._stamps.fault:
+            self.status.say(MISLEADS + "stamps", self._stamps.fault)
+            return message, 0
+        return message, stamp + self.time_offset
 
     def _as_ros_object(self, message_type: str, data: bytes) -> tuple[Any, int]:
         if self._deserialize is None:

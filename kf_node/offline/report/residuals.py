@@ -31,6 +31,7 @@ class Residuals:
         self.wanders = (
             observation.correlated is not None
         )  # the filter models a slow error of its own
+        self.is_input = bool(observation.rate and observation.rate.is_input)  # never predicted
         self.envelope = Envelope(3 * len(self.names) + 1)
         self.is_fix = observation.names[:2] == ("px", "py")
         self.fixes, self.rejected_fixes = Trail(_MOST_FIXES), Trail(_MOST_FIXES)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kf_node.fusion.health.monitor import FILTER
-from kf_node.fusion.health.status import ERROR, OK, WARN, Finding, Health, duration
+from kf_node.fusion.health.status import ERROR, MISLEADS, OK, WARN, Finding, Health, duration
 from kf_node.fusion.settings import CONTROL
 from kf_node.fusion.timeline.clocks import FOREIGN
 from kf_node.offline.report.recording import Errors, Recording
@@ -25,6 +25,7 @@ _TELLING = 0.3  # residuals with less than this share of their expected variance
 _NOTABLE_DELAY, _LONG_SILENCE = 0.2, 5.0  # s
 _MOTIONLESS = 1e-8  # residuals with this share of their variance come from a robot that stood still
 _PASSING = ("gated", "nis", "covariance", "overclaims")  # judged here over the whole run instead
+_SYMPTOMS = ("overconfident", "rejected", "correlated", "biased", "overclaims")
 _DROPS = {  # the count behind each kind of finding
     **dict.fromkeys(("late", "clock"), "late"),
     **dict.fromkeys(("invalid", "malformed", "transform"), "invalid"),
@@ -33,6 +34,7 @@ _DROPS = {  # the count behind each kind of finding
 _HEADLINES = {
     "transform": "{} has no transform",
     "absent": "An input has no data in this bag",
+    "misleads": "{} misleads the filter",
     "overconfident": "The filter is overconfident",
     "rejected": "Many readings of {} were rejected",
     "cautious": "The filter is too cautious",
@@ -83,6 +85,12 @@ def judge(recording: Recording) -> Verdict:
     advice += _of_caution(recording)
     advice += [Advice(FILTER, *f) for f in own.findings if f.kind not in _PASSING]
     advice += [Advice("truth", *finding) for finding in _of_truth(recording)]
+    if any(each.kind.startswith(MISLEADS) for each in advice):  # the rest only echo that fault
+        advice = [each for each in advice if each.kind not in _SYMPTOMS or each.subject == "truth"]
+    advice = [
+        each._replace(kind="misleads") if each.kind.startswith(MISLEADS) else each
+        for each in advice
+    ]
     ranks = {kind: rank for rank, kind in enumerate(_HEADLINES)}
     advice.sort(key=lambda each: (-each.level, ranks.get(each.kind, len(ranks))))
     level = advice[0].level if advice else OK
@@ -144,7 +152,11 @@ def _of_input(health: Health, log: InputLog, end: float) -> Iterator[Finding]:
     if health.name != CONTROL:
         for residuals in log.residuals.values():
             yield from _of_rejections(residuals)
-            if residuals.fused >= _FEWEST and (fault := _misfit(residuals)):
+            if (
+                residuals.fused >= _FEWEST
+                and not residuals.is_input
+                and (fault := _misfit(residuals))
+            ):
                 yield fault
 
 

@@ -11,7 +11,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from kf_node.arrays import Matrix
-from kf_node.fusion.filter import bank
+from kf_node.fusion.filter import mixture
 from kf_node.fusion.filter.belief import Belief, Hypothesis
 from kf_node.fusion.filter.core import Filter
 from kf_node.offline.smoothing.links import Error, Link, Row, links_between_rows
@@ -70,14 +70,14 @@ class Run:
 
     def rows(self) -> Iterator[Smoothed]:
         """End the run, and yield its rows. Headings that are still rivals widen the covariance."""
-        belief = bank.likely(self.belief)
+        belief = mixture.likely(self.belief)
         rivals = [self._rows_of(self._stored(hypothesis), hypothesis.P) for hypothesis in belief]
         for rows in zip(*rivals, strict=True):
             if len(rows) == 1:
                 yield rows[0]
             else:
                 states = [(row.x, row.P) for row in rows]
-                yield Smoothed(rows[0].stamp, *bank.blend(self._filter.layout, belief, states))
+                yield Smoothed(rows[0].stamp, *mixture.blend(self._filter.layout, belief, states))
 
     def _rows_of(self, batches: list[_Batch], last_P: Matrix) -> Iterator[Smoothed]:
         ends = [Error(np.zeros(len(last_P)), last_P)]

@@ -11,9 +11,9 @@ from typing import IO
 
 import numpy as np
 
-from kf_node.fusion.filter.bank import likely
 from kf_node.fusion.filter.belief import Belief, Hypothesis
 from kf_node.fusion.filter.core import Filter, Reading
+from kf_node.fusion.filter.mixture import likely
 from kf_node.geometry import rotations
 from kf_node.offline.smoothing.run import Run, Smoothed
 from kf_node.offline.tracing import Event

@@ -1,0 +1,85 @@
+"""Checks each sensor against itself and against the others, as their messages stream by.
+
+It never looks at the estimate, which a misleading sensor has already spoilt. A finding names the
+sensor, the evidence and the line of config that corrects it. It changes nothing by itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from kf_node.fusion.assembly import Assembly
+from kf_node.fusion.health.diagnosis.accelerometer import AccelerometerCheck
+from kf_node.fusion.health.diagnosis.odometry import TwistCheck
+from kf_node.fusion.health.diagnosis.totals import Totals
+from kf_node.fusion.health.diagnosis.travel import TravelCheck
+from kf_node.fusion.health.diagnosis.turning import TurningCheck
+from kf_node.sensors.gnss import Gnss
+from kf_node.sensors.imu import Imu
+from kf_node.sensors.point import Point
+from kf_node.sensors.source import Unusable
+from kf_node.sensors.twist import Twist
+
+
+class Diagnosis:
+    """`take` is given every usable message, and `review` is called about twice a second."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        self._totals: dict[str, Totals] = {}
+        self._accelerometers: dict[Totals, AccelerometerCheck] = {}
+        self._twists: dict[Totals, TwistCheck] = {}
+        self._travels: dict[str, TravelCheck] = {}
+        for key, sensor in assembly.sensors.items():
+            if isinstance(sensor, Imu | Twist | Point) and not isinstance(sensor, Gnss):
+                self._totals[key] = totals = Totals(key, sensor)
+                if isinstance(sensor, Imu):
+                    self._accelerometers[totals] = AccelerometerCheck(totals, sensor)
+                elif isinstance(sensor, Twist) and "vx" in sensor.fused:
+                    self._twists[totals] = TwistCheck(totals, sensor)
+            if isinstance(sensor, Point) and {"px", "py"} <= {*sensor.fused}:
+                self._travels[key] = TravelCheck(key, sensor)
+        self._turning = TurningCheck(self._totals.values(), [*self._travels.values()])
+
+    def take(self, source: str, message: Any, stamp: int, content: object) -> None:
+        """Take a message, and what its sensor made of it."""
+        if source in self._totals:
+            self._totals[source].add(message, stamp)
+        if source in self._travels and isinstance(content, list):
+            for measurement in content:
+                if measurement.observation.names[:2] == ("px", "py"):
+                    self._travels[source].latest = stamp, measurement
+
+    def review(self, now: int) -> dict[str, dict[str, str]]:
+        """Return what is wrong: for each check that finds anything, the text by sensor."""
+        fresh = [totals for totals in self._totals.values() if _is_fresh(totals)]
+        if not fresh:
+            return {}
+        for totals in fresh:
+            if check := self._accelerometers.get(totals) or self._twists.get(totals):
+                check.sample()
+        headings = self._turning.sample(now, fresh)
+        driven = {totals.key: totals.driven for totals in self._twists if totals in fresh}
+        for travel in self._travels.values():
+            travel.sample({key: way for key, way in driven.items() if key != travel.key}, headings)
+        return {name: found for name, found in self._findings().items() if found}
+
+    def _findings(self) -> dict[str, dict[str, str]]:
+        checks: tuple[tuple[Totals, AccelerometerCheck | TwistCheck], ...]
+        checks = (*self._accelerometers.items(), *self._twists.items())
+        own = {totals.key: text for totals, check in checks if (text := check.finding())}
+        upside_down = [each for each, check in self._accelerometers.items() if check.is_upside_down]
+        # A sensor that contradicts itself explains the distances too.
+        travels = () if own else self._travels.values()
+        return {
+            "own": own,
+            "turning": dict(self._turning.findings(upside_down)),
+            "distance": dict(pair for each in travels for pair in each.findings(self._totals)),
+        }
+
+
+def _is_fresh(totals: Totals) -> bool:
+    try:
+        return totals.review()
+    except Unusable:  # its transform has gone, which its own status says
+        return False

@@ -1,0 +1,61 @@
+"""An accelerometer against gravity."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections import deque
+
+from kf_node.fusion.health.diagnosis.ratio import Ratio, correction
+from kf_node.fusion.health.diagnosis.totals import Totals
+from kf_node.sensors.imu import Imu
+from kf_node.state import ACCELERATION, GRAVITY
+
+_UNITS = {1 / GRAVITY: "in g", 1000 / GRAVITY: "in milli-g", 100.0: "in cm/s^2"}
+_SAMPLES = 20
+
+
+class AccelerometerCheck:
+    """On average it feels one g, upwards."""
+
+    def __init__(self, totals: Totals, imu: Imu) -> None:
+        self._totals, self._imu, self._strength = totals, imu, Ratio()
+        self._uprightness: deque[float] = deque(maxlen=_SAMPLES)
+
+    def sample(self) -> None:
+        """Take the latest reading."""
+        if force := self._totals.force:
+            strength = math.hypot(*force)
+            self._strength.add(strength / GRAVITY)
+            self._uprightness.append(force[2] / strength if strength > GRAVITY / 20 else 0.0)
+
+    @property
+    def is_upside_down(self) -> bool:
+        """Whether gravity has come from the wrong side all along."""
+        return len(self._uprightness) > _SAMPLES // 4 and max(self._uprightness) < -0.7
+
+    def finding(self) -> str:
+        """Return what is wrong with it, if it is fused."""
+        imu, ratio = self._imu, self._strength.value
+        if ratio is None or {*imu.fused}.isdisjoint(ACCELERATION):
+            return ""
+        reads = f"its accelerometer reads {ratio * GRAVITY:.3g} where gravity is 9.81 m/s^2"
+        is_steady = abs(statistics.fmean(self._uprightness)) > 0.7
+        if not imu.has_gravity:
+            return f"{reads}, so it includes gravity. Set `has_gravity: true`." * (
+                0.8 < ratio < 1.25 and is_steady
+            )
+        if ratio < 0.05 or (ratio < 0.5 and not is_steady):
+            return f"{reads}, so gravity has been taken out. Set `has_gravity: false`."
+        if not 0.5 < ratio < 3:
+            unit, scale = correction(ratio, imu.acceleration_scale, _UNITS)
+            return (
+                f"{reads}, so it is {unit or 'in other units'}. Set `acceleration_scale: {scale}`."
+            )
+        if self.is_upside_down:
+            return (
+                "its accelerometer finds gravity the wrong way up. If its axes are north-east-down "
+                "or it is upside down, set `mount: [0, 0, 0, 3.14159, 0, 0]` with its x, y and z. "
+                "If only the sign is wrong, set `acceleration_scale: -1`."
+            )
+        return ""

@@ -1,0 +1,50 @@
+"""How far one total goes for each unit of another, robustly and in bounded memory."""
+
+from __future__ import annotations
+
+import statistics
+from collections import deque
+
+from kf_node.state import SECOND
+
+_FEWEST, _MOST = 4, 15  # legs
+_AGREEMENT, _SPREAD = 0.7, 1.5  # so many must lie within this factor of their median
+_LONGEST_LEG = 10 * SECOND  # anything slower could be a bias
+
+
+class Ratio:
+    """The median over recent legs, where they agree."""
+
+    def __init__(self, leg: float = 0.0) -> None:
+        self._leg = leg
+        self._legs: deque[float] = deque(maxlen=_MOST)
+        self._start: tuple[int, float, float] | None = None
+        self.value: float | None = None
+
+    def sample(self, now: int, a: float, b: float) -> None:
+        """Take both totals. A leg ends when both have gone its length."""
+        if self._start:
+            since, a0, b0 = self._start
+            if min(abs(a - a0), abs(b - b0)) >= self._leg:
+                self.add((a - a0) / (b - b0))
+            elif 0 <= now - since < _LONGEST_LEG:
+                return
+        self._start = now, a, b
+
+    def add(self, ratio: float) -> None:
+        """Take one leg's ratio."""
+        self._legs.append(ratio)
+        median = statistics.median_low(self._legs)
+        low, high = sorted((median / _SPREAD, median * _SPREAD))
+        agreeing = sum(low <= each <= high for each in self._legs)
+        self.value = median if agreeing >= max(_FEWEST, _AGREEMENT * len(self._legs)) else None
+
+
+def correction(ratio: float, scale: tuple[float, ...], units: dict[float, str]) -> tuple[str, str]:
+    """Return the units that a ratio suggests, if any, and the scale that would undo it."""
+    factor, name = 1 / ratio, ""
+    for size, unit in units.items():
+        if 0.8 < abs(ratio) / size < 1.25:
+            factor, name = abs(ratio) / ratio / size, unit
+    factors = [f"{factor * each:.6g}" if name else f"{factor * each:.3g}" for each in scale]
+    return name, factors[0] if len(factors) == 1 else f"[{', '.join(factors)}]"
