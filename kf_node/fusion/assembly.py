@@ -9,6 +9,7 @@ from collections.abc import Callable
 from kf_node.errors import ParameterError
 from kf_node.fusion.settings import CONTROL, Settings
 from kf_node.geometry.geodesy import TangentPlane
+from kf_node.models import Model
 from kf_node.models.linear import MOST_STATES, Linear
 from kf_node.sensors import Sensor
 from kf_node.sensors.control import Control
@@ -37,6 +38,7 @@ class Assembly:
         settings: Settings,
         site: Site | None = None,
         say: Callable[[str, str], None] = lambda source, text: None,
+        running: Model | None = None,
     ) -> None:
         self.settings = settings
         self.model = copy.copy(settings.model)
@@ -45,6 +47,10 @@ class Assembly:
         named = {name: copy.copy(settings.sensors[name]) for name in sorted(settings.sensors)}
         self.sensors = {f"sensors.{name}": sensor for name, sensor in named.items()}
         self._attach_model()
+        # `process_noise` may be set on a running node, whose states must stay as they are.
+        self.model.learns_errors = (
+            running.learns_errors if running else bool(self.model.driven_rates)
+        )
         self.error_states: list[ErrorState] = []
         self._shared: dict[ErrorState, str] = {}
         for name, sensor in named.items():

@@ -246,7 +246,7 @@ class Estimator:
 
     def reconfigure(self, settings: Settings) -> None:
         """Go on with other values of the live parameters. Raises UserError if they do not fit."""
-        assembly = Assembly(settings, self.site, self._remark)
+        assembly = Assembly(settings, self.site, self._remark, self.filter.model)
         if assembly.layout.names != self.filter.layout.names:
             raise UserError("that would change which states exist; restart the node instead.")
         self._use(assembly)

@@ -54,6 +54,7 @@ class Model:
     is_inertial: ClassVar[bool] = False  # ax, ay, az are the specific force
     is_linear: ClassVar[bool] = False
     driven_rates = ()  # type: Names
+    learns_errors = False  # sensors add their delays and offsets, which a textbook filter lacks
     longest_step = 0.25  # s; longer intervals are split
     period = 0  # ns; a discrete model moves only in whole periods
 

@@ -24,7 +24,7 @@ class Delayed(Mounted):
     def delay_states(self, shared_as: str = "") -> list[ErrorState]:
         """Return the delay, if measured motion can reveal it. Commands have a lag of their own."""
         model = self.model
-        if not (self.delay_variance and model.driven_rates and model.suite.measures_motion):
+        if not (self.delay_variance and model.learns_errors and model.suite.measures_motion):
             return []
         state = ErrorState("delay", self.delay_variance, shared_as=shared_as)
         return [state] if self.is_aiding() else []

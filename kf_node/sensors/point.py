@@ -47,7 +47,7 @@ class Point(Delayed):
 
     def _has_offset(self) -> bool:
         """Linear models, and users' own process noise, are left as the textbook has them."""
-        return bool(self.offset_share and self.model.driven_rates) and self.is_aiding()
+        return bool(self.offset_share and self.model.learns_errors) and self.is_aiding()
 
     def _adapts(self) -> bool:
         return False

@@ -115,6 +115,13 @@ def test_a_model_with_no_pose_gives_a_bag_of_states_and_no_tum(kf, recorded):
     )
 
 
+def test_truth_overrules_the_residuals_on_the_covariance(kf, bag):
+    Path("far.tum").write_text("1700000000 50 50 0 0 0 0 1\n1700000005 50 50 0 0 0 0 1\n")
+    said = kf("replay", bag, "--config", "point", "-o", "out.csv", "--truth", "far.tum").err
+    assert "Judged by the truth, the covariance is too small." in said
+    assert "believable" not in said
+
+
 def tum_file():
     Path("truth.tum").write_text("1 0 0 0 0 0 0 1\n2 0 0 0 0 0 0 1\n")
     return "truth.tum"

@@ -42,7 +42,7 @@ class Delays:
 
     @property
     def withheld(self) -> list[int]:
-        """The delays that start as known. Until an IMU is aligned, its errors would pass for them."""
+        """Those that start as known: until an IMU is aligned, its errors would pass for them."""
         return [*self._priors] if self._model.is_inertial else []
 
     def release(self, hypothesis: Hypothesis, delay: int) -> Matrix | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -108,11 +109,14 @@ class Status:
         self.recent_gated += (is_gated - self.recent_gated) * _RECENT
 
     def _say_gated(self, outcome: Outcome) -> None:
-        self.say(
-            "gated",
-            f"rejected {self.gated + 1} of its readings as outliers, the last "
-            f"{_miss(outcome)}. If they were good, raise its `variance` or the model's noise.",
+        rate = outcome.measurement.observation.rate
+        advice = (
+            "Check its driver for spikes, and its units."
+            if rate and not rate.is_aiding and math.hypot(*outcome.residual) > rate.step
+            else "If they were good, raise its `variance` or the model's noise."
         )
+        count = f"rejected {self.gated + 1} of its readings as outliers"
+        self.say("gated", f"{count}, the last {_miss(outcome)}. {advice}")
 
     def _say_recovered(self, outcome: Outcome) -> None:
         self.say(

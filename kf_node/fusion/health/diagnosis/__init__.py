@@ -6,7 +6,6 @@ sensor, the evidence and the line of config that corrects it. It changes nothing
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 from kf_node.fusion.assembly import Assembly

@@ -14,7 +14,8 @@ from kf_node.sensors.twist import Twist
 
 SPEED_UNITS = {3.6: "in km/h", 100.0: "in cm/s", 1000.0: "in mm/s"}
 _USE_POSE = "Use its pose instead: `type: odometry`, `fuse: [px, py, yaw]`, `mode: differential`."
-_SHORTEST_STEP = 0.02  # m
+_SHORTEST_STEP, _FAR = 0.02, 0.5  # m
+_EMPTY = 0.02  # of the pose's step
 _FEWEST, _MOST = 4, 20  # steps
 _NEAR = 0.35  # of a step's length
 
@@ -26,6 +27,7 @@ class TwistCheck:
         self._totals, self._sensor = totals, sensor
         self._before: tuple[complex, float] | None = None
         self._length = Ratio()
+        self._unexplained = 0j  # how far the pose has got with an empty twist; flicker gets nowhere
         # Of the steps that can tell, whether each fits the fault and not a sound twist.
         self._along_parent: deque[bool] = deque(maxlen=_MOST)
         self._backwards: deque[bool] = deque(maxlen=_MOST)  # its twist says forwards
@@ -44,7 +46,9 @@ class TwistCheck:
         if before is None or abs(way := place - before[0]) < _SHORTEST_STEP:
             return
         facing = cmath.rect(1, before[1] + rotations.wrap(self._before[1] - before[1]) / 2)
-        self._length.add(max(abs(step / way), 1e-6) if abs(step / way) > 0.02 else 0.0)
+        is_empty = abs(step / way) < _EMPTY
+        self._length.add(0.0 if is_empty else abs(step / way))
+        self._unexplained = self._unexplained + way if is_empty else 0j
         if self._sensor.velocity_axes == "parent" or not 0.5 < abs(step / way) < 2:
             return
         body, near = way / facing, _NEAR * abs(way)
@@ -59,7 +63,7 @@ class TwistCheck:
     def finding(self) -> str:
         """Return what is wrong with the twist."""
         ratio, scale = self._length.value, self._sensor.velocity_scale
-        if ratio == 0:
+        if ratio == 0 and abs(self._unexplained) > _FAR:
             return f"its twist stays zero while its pose moves. {_USE_POSE}"
         if ratio and not 0.5 < ratio < 2:
             unit, factor = correction(ratio, scale, SPEED_UNITS)
