@@ -105,6 +105,11 @@ class Sections:
                 f"{_joined(unmarked)} has no `{_MARKER}:` line. Put one below the node's name, "
                 "and indent the parameters under it."
             )
+        if self._is_only_navsat():
+            raise UserError(
+                "it holds only navsat_transform's parameters, and no filter. Give the file with "
+                "your ekf_node or ukf_node section, and copy this section into it."
+            )
         if len(self._sections) == 1:
             return list(self._sections)  # building it will say what it lacks
         others = f"{', '.join(map(_joined, self._sections))} are other nodes. " * bool(
@@ -113,6 +118,20 @@ class Sections:
         raise UserError(
             f"it holds no filter. {others}Expected `/**:`, then `{_MARKER}:`, and under that "
             "`model` and `sensors`, or robot_localization's `odom0`, `imu0` and so on."
+        )
+
+    def _is_only_navsat(self) -> bool:
+        """Whether it sets up navsat_transform, and has not even the beginnings of a filter."""
+        # ROS 1 files have no `ros__parameters`, and may have no node's name either.
+        sections = self._sections or {
+            ("**",): flattened(self._tree),
+            **{_split(k) or ("**",): v for k, v in self._tree.items() if isinstance(v, Mapping)},
+        }
+        has_navsat = any(foreign.is_navsat(own, name[-1]) for name, own in sections.items())
+        return has_navsat and not any(
+            key.split(".")[0] in ("model", "sensors", "world_frame")
+            for own in sections.values()
+            for key in own
         )
 
     def _is_for_filter(self, pattern: Name) -> bool:

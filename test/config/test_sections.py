@@ -169,3 +169,22 @@ def test_parameters_from_ros_raise_an_error_that_knows_its_key():
     with pytest.raises(ParameterError) as caught:
         interpret({"model.type": "planar", "sensors.a.type": "imu"})
     assert caught.value.key == "sensors.a.topic"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        section("navsat_transform", "frequency: 30.0, delay: 3.0"),
+        section("gps_node", "zero_altitude: true, magnetic_declination_radians: 0.1"),
+        section("/**", "use_sim_time: true") + section("navsat_transform_node", "delay: 3.0"),
+        "frequency: 30\nmagnetic_declination_radians: 0.1\n",
+        "navsat_transform: {delay: 3.0}\n",
+    ],
+)
+def test_navsat_transform_alone_is_said_to_be_no_filter(file, text):
+    assert "only navsat_transform's parameters, and no filter" in refusal(file(text))
+
+
+def test_a_filter_that_lacks_inputs_is_not_overlooked_beside_navsat_transform(file):
+    path = file(section("ekf", "world_frame: map"), section("navsat_transform", "delay: 3.0"))
+    assert "only navsat_transform" not in refusal(path)
