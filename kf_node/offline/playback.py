@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from kf_node.fusion.estimate import Estimate
 from kf_node.fusion.estimator import Estimator
 from kf_node.fusion.health.status import duration
+from kf_node.fusion.pose_requests import request_pose
 from kf_node.fusion.settings import CONTROL, Settings
 from kf_node.messages import DECODERS, MalformedMessage, Transform
 from kf_node.offline.bags import Bag
@@ -33,6 +34,10 @@ class Playback:
         self.routes, self.notes = self.routing.routes, self.routing.notes
         self._update: tuple[int, int] | None = None  # the stamp and receipt of a sensor's latest
         self._silences = 0
+        self._poses = self.routing.find_poses() if self.estimator.filter.view.has_pose else {}
+        self._poses_left = sum(bag.topics[topic].count for topic in self._poses)
+        self._waiting_poses: list[tuple[str, bytes, int]] = []  # name, message and receipt
+        self._pose_outcomes: dict[str, tuple[int, int]] = {}  # first receipt, and how many
 
     def run(self, progress: Progress | None = None) -> None:
         """Feed the whole bag, for those who listen to `estimator.on_reading`."""
@@ -110,7 +115,10 @@ class Playback:
             for topic, keys in self.routes.items()
         }
         self._learn_mounts()
-        for topic, receipt, data in self.bag.messages([*readers, *filter(None, (tf, tf_static))]):
+        topics = {*readers, *self._poses, *filter(None, (tf, tf_static))}
+        for topic, receipt, data in self.bag.messages(sorted(topics)):
+            if topic in self._poses:
+                self._waiting_poses.append((self._poses[topic], data, receipt))
             if topic in readers:
                 yield receipt
                 for key, message_type in readers[topic]:
@@ -119,11 +127,30 @@ class Playback:
                         self._update = stamp, receipt
                 if progress:
                     progress(receipt)
-            elif topic == tf_static or self._needs_tf():
+            elif topic == tf_static or (topic == tf and self._needs_tf()):
                 estimator.learn_transforms(decode_transforms(data), static=topic == tf_static)
+            # As in the node, a pose waits until there is a time: here, the sensors' clock.
+            if self._waiting_poses and estimator.latest_stamp is not None:
+                yield receipt
+                self._take_poses(receipt)
         estimator.now(self.bag.end)
         estimator.finish()
+        self._note_poses()
         yield self.bag.end
+
+    def _take_poses(self, now: int) -> None:
+        for name, data, receipt in self._waiting_poses:
+            self._poses_left -= 1
+            if outcome := request_pose(self.estimator, name, data, now):
+                first, count = self._pose_outcomes.get(outcome, (receipt, 0))
+                self._pose_outcomes[outcome] = first, count + 1
+        self._waiting_poses.clear()
+
+    def _note_poses(self) -> None:
+        for outcome, (first, count) in self._pose_outcomes.items():
+            when = f"{(first - self.bag.start) / SECOND:.1f} s into the bag"
+            times = f"At {when}" if count == 1 else f"{count} times, first at {when}"
+            self.notes.append(f"{times}, the filter {outcome}")
 
     def _learn_mounts(self) -> None:
         """A recorder may discover /tf_static late, though the robot had it from the start."""
@@ -137,7 +164,7 @@ class Playback:
 
     def _needs_tf(self) -> bool:
         """Only a sensor's first usable reading shows whether /tf_static is enough for it."""
-        if self.estimator.site.needs_moving_frames:
+        if self.estimator.site.needs_moving_frames or self._poses_left:
             return True
         statuses = self.estimator.monitor.statuses
         return not all(statuses[key].fused for keys in self.routes.values() for key in keys)

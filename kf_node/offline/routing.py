@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 
 from kf_node.errors import UserError, suggestion
+from kf_node.fusion.pose_requests import POSE_MESSAGE, POSE_TOPICS
 from kf_node.fusion.settings import CONTROL, Settings
 from kf_node.offline.bags import Bag
 from kf_node.sensors import SENSORS
@@ -41,6 +42,26 @@ class Routing:
         if self.problems:
             self.notes += [*self.problems, self._contents()]
         self.tf, self.tf_static = self._find_transforms("tf"), self._find_transforms("tf_static")
+
+    def find_poses(self) -> dict[str, str]:
+        """Return the bag's topics that would set the node's pose, each with its relative name."""
+        heard = {_resolved(name, self.namespace): name for name in POSE_TOPICS}
+        found = {}
+        for topic in self._bag.topics.values():
+            name = topic.name.rpartition("/")[2]
+            if not topic.count or name not in POSE_TOPICS:
+                continue
+            if topic.name not in heard:
+                own = _resolved(name, self.namespace)
+                self.notes.append(f"{topic.name} sets no pose: this filter listens on {own}.")
+            elif topic.message_type != POSE_MESSAGE:
+                self.notes.append(
+                    f"{topic.name} sets no pose: it holds {_short(topic.message_type)}, "
+                    f"not {_short(POSE_MESSAGE)}."
+                )
+            else:
+                found[topic.name] = name
+        return found
 
     def _find_namespace(self, sources: Iterable[Source]) -> str:
         """Return the root, unless it has none of the relative topics and one other has most."""

@@ -9,15 +9,10 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from std_srvs.srv import Trigger
 
-from kf_node.errors import UserError
 from kf_node.fusion.estimator import Estimator
-from kf_node.fusion.health.status import WARN
-from kf_node.messages import DECODERS, MalformedMessage, Motion
+from kf_node.fusion.pose_requests import POSE_TOPICS, request_pose
 from kf_node.ros.clock import Clock
 from kf_node.ros.internals import Executor
-
-_SET_POSE, _INITIAL_POSE = "set_pose", "initialpose"
-_decode = DECODERS["geometry_msgs/msg/PoseWithCovarianceStamped"]
 
 
 class Operation:
@@ -30,7 +25,7 @@ class Operation:
         self._offer("~/resume", estimator.resume, "resumed.")
         # Reliable, because a pose is sent once.
         qos = QoSProfile(depth=1, reliability=ReliabilityPolicy.RELIABLE)
-        topics = {node.resolve_topic_name(name): name for name in (_INITIAL_POSE, _SET_POSE)}
+        topics = {node.resolve_topic_name(name): name for name in POSE_TOPICS}
         self._inlets = {
             name: executor.subscribe(PoseWithCovarianceStamped, name, qos, wakes=False)
             for name in (topics.values() if estimator.filter.view.has_pose else ())
@@ -55,20 +50,5 @@ class Operation:
             return
         for topic, inlet in self._inlets.items():
             for _, data in inlet.take():
-                try:
-                    self._set_pose(topic, _decode(data), now)
-                except (MalformedMessage, UserError) as error:
-                    text = f"ignored a pose on {topic}: {error}"
-                    self._estimator.monitor.filter.say("pose", text, WARN, now)
-
-    def _set_pose(self, topic: str, pose: Motion, now: int) -> None:
-        site = self._estimator.site
-        is_fixed = site.in_world(pose.frame, pose.stamp) is not None
-        is_linked = site.frames.lookup(site.world_frame, pose.frame, pose.stamp) is not None
-        if topic == _INITIAL_POSE and is_linked and not is_fixed:
-            # It is meant for whoever publishes map to odom. Under REP 105, odom must not jump.
-            outcome = f"left a pose in {pose.frame} to the node that localises in that frame."
-        else:
-            self._estimator.set_pose(pose, now)
-            outcome = f"set the pose from {topic}."
-        self._node.get_logger().info(outcome)
+                if outcome := request_pose(self._estimator, topic, data, now):
+                    self._node.get_logger().info(outcome)

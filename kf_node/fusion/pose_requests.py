@@ -1,0 +1,31 @@
+"""The poses that an operator sends, which the node and replay obey by one rule."""
+
+from __future__ import annotations
+
+from kf_node.errors import UserError
+from kf_node.fusion.estimator import Estimator
+from kf_node.fusion.health.status import WARN
+from kf_node.messages import DECODERS, MalformedMessage
+
+POSE_MESSAGE = "geometry_msgs/msg/PoseWithCovarianceStamped"
+INITIAL_POSE, SET_POSE = POSE_TOPICS = ("initialpose", "set_pose")
+
+
+def request_pose(estimator: Estimator, topic: str, data: bytes, receipt: int) -> str | None:
+    """Take a message on one of `POSE_TOPICS`, and return what was done.
+
+    One that cannot be used gives None, and a warning in the filter's status.
+    """
+    site = estimator.site
+    try:
+        pose = DECODERS[POSE_MESSAGE](data)
+        is_fixed = site.in_world(pose.frame, pose.stamp) is not None
+        is_linked = site.frames.lookup(site.world_frame, pose.frame, pose.stamp) is not None
+        if topic == INITIAL_POSE and is_linked and not is_fixed:
+            # It is meant for whoever publishes map to odom. Under REP 105, odom must not jump.
+            return f"left a pose in {pose.frame} on {topic} to the node that localises there."
+        estimator.set_pose(pose, receipt)
+    except (MalformedMessage, UserError) as error:
+        estimator.monitor.filter.say("pose", f"ignored a pose on {topic}: {error}", WARN, receipt)
+        return None
+    return f"set the pose from {topic}."
