@@ -127,6 +127,14 @@ def _parser() -> argparse.ArgumentParser:
     init = command("init", _init)
     init.add_argument("bag", metavar="BAG", type=_path, help=_BAG)
     _add_output(init, "C", "the config to write")
+    init.add_argument(
+        "--beacon",
+        metavar="TOPIC=X,Y,Z",
+        type=_beacon,
+        action="append",
+        default=[],
+        help="where the beacon of a topic of ranges is, in metres; once for each",
+    )
 
     check = command("check", _check)
     check.add_argument("config", metavar="C", type=_config, help=_CONFIG)
@@ -195,6 +203,19 @@ def _speed(text: str) -> float:
     return speed
 
 
+def _beacon(text: str) -> tuple[str, tuple[float, ...]]:
+    topic, _, numbers = text.rpartition("=")
+    try:
+        place = tuple(map(float, numbers.strip("[]() ").split(",")))
+    except ValueError:
+        place = ()
+    if not topic.strip() or len(place) not in (2, 3) or not all(abs(x) < 1e9 for x in place):
+        raise argparse.ArgumentTypeError(
+            f"expected a topic and a place in metres, such as /range_0=4.5,-2,1.8, got {text!r}"
+        )
+    return topic.strip(), place
+
+
 def _truths(arguments: argparse.Namespace) -> list[str]:
     """Return one truth for each bag, or none."""
     truths, count = list(arguments.truth), len(arguments.bags)
@@ -236,7 +257,7 @@ def _init(arguments: argparse.Namespace) -> None:
     """Write a working config from what is in a bag."""
     from kf_node.offline.initialise import initialise
 
-    initialise(arguments.bag, arguments.output)
+    initialise(arguments.bag, arguments.output, arguments.beacon)
 
 
 def _check(arguments: argparse.Namespace) -> None:

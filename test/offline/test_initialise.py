@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pytest
 
+from kf_node.cli import main
 from kf_node.config.loading import load_settings
 from kf_node.config.ros_objections import ros_objections
 from kf_node.errors import UserError
@@ -16,9 +17,14 @@ from kf_node.offline.bags import BagWriter, open_bag
 from kf_node.offline.initialise import initialise, traces
 from kf_node.offline.playback import Playback
 from kf_node.offline.simulation import BEACONS, DATUM, SCENARIOS, START, Message, Mount, Scenario
+from kf_node.offline.simulation.scenario import stream, to_stamps
+from support import rovers
 
 SECOND = 10**9
 ODOMETRY, POSE = "nav_msgs/msg/Odometry", "geometry_msgs/msg/PoseStamped"
+POSE_WITH_COVARIANCE = "geometry_msgs/msg/PoseWithCovarianceStamped"
+TWIST = "geometry_msgs/msg/TwistWithCovarianceStamped"
+C = rovers.diagonal(0.01, 6)
 
 
 @pytest.fixture(scope="module")
@@ -65,15 +71,16 @@ class Result:
 
 @pytest.fixture
 def init(tmp_path):
-    def run(source):
+    def run(source, beacons=()):
         bag = source
         if isinstance(source, Scenario):
             bag = tmp_path / "run.mcap"
             with BagWriter(bag) as writer:
                 for receipt, topic, kind, record in source.messages:
                     writer.write(topic, kind, receipt, encode(kind, record))
-        initialise(bag, tmp_path / "robot.yaml")
-        assert ros_objections(tmp_path / "robot.yaml") == []
+        initialise(bag, tmp_path / "robot.yaml", beacons)
+        if "  beacon: [X, Y, Z]" not in (tmp_path / "robot.yaml").read_text():
+            assert ros_objections(tmp_path / "robot.yaml") == []
         return Result(bag, tmp_path / "robot.yaml")
 
     return run
@@ -143,6 +150,202 @@ def test_ranges_are_offered_and_work_once_their_beacons_are_filled_in(init):
         text = text.replace("[X, Y, Z]", str(list(place)), 1)
     result.config.write_text(text)
     assert result.final_error(scenario) < 0.4
+
+
+PLACES = [(f"/beacon/{name}", place) for name, place in BEACONS.items()]
+RANGES = [topic for topic, _ in PLACES]
+
+
+@pytest.fixture(scope="module")
+def among_beacons():
+    return SCENARIOS["beacons"](duration=15.0)
+
+
+@pytest.mark.parametrize(
+    ("topics", "model"), [(["/cmd_vel", *RANGES], "Planar"), (RANGES, "ConstantVelocity")]
+)
+def test_ranges_are_fused_given_the_places_of_their_beacons(init, among_beacons, topics, model):
+    result = init(among_beacons.only(*topics), PLACES)
+    assert (type(result.settings.model).__name__, result.settings.world_frame) == (model, "map")
+    assert [(s.topic, s.beacon) for s in result.settings.sensors.values()] == PLACES
+    assert "Warning" not in result.text
+    assert result.final_error(among_beacons) < 0.4
+
+
+def test_a_beacon_keeps_its_digits_and_one_not_given_is_asked_for(init, among_beacons):
+    place = (512345.678, 4649776.224, 1.5)
+    result = init(among_beacons, [("beacon/a", place)])
+    assert [sensor.beacon for sensor in result.settings.sensors.values()] == [place]
+    assert "--beacon /beacon/b=X,Y,Z --beacon /beacon/c=X,Y,Z" in result.text
+
+
+def test_ranges_alone_give_a_config_that_is_refused_until_it_is_filled_in(init, among_beacons):
+    result = init(among_beacons.only(*RANGES))
+    with pytest.raises(UserError, match=r"range_beacon_a\.beacon"):
+        result.estimates()
+    text = result.config.read_text()
+    for place in BEACONS.values():
+        text = text.replace("[X, Y, Z]", str(list(place)), 1)
+    result.config.write_text(text)
+    assert result.final_error(among_beacons) < 0.4
+
+
+def test_ranges_with_no_variance_get_that_of_their_scatter(init):
+    scenario = SCENARIOS["beacons"](duration=40.0, range_noise=0.5)
+    result = init(scenario.edited("/beacon/a", lambda m: m._replace(variance=0.0)), PLACES)
+    assert result.settings.sensors["range_beacon_a"].variance[0] == pytest.approx(0.25, rel=0.4)
+
+
+def test_a_sonar_is_not_taken_for_a_beacon(init, among_beacons):
+    result = init(with_copy(among_beacons, "/beacon/a", "/sonar/front"), PLACES)
+    assert "/sonar/front: a distance to obstacles" in result.text
+    assert "Warning" not in result.text
+
+
+@pytest.mark.parametrize(
+    ("topics", "message"),
+    [
+        (["/beacon/aa"], "not in .*Did you mean /beacon/a"),
+        (["/cmd_vel"], "not a Range"),
+        (["/beacon/a", "beacon/a"], "given twice"),
+    ],
+)
+def test_a_beacon_that_fits_no_topic_is_refused(init, among_beacons, tmp_path, topics, message):
+    with pytest.raises(UserError, match=message):
+        init(among_beacons, [(topic, (1.0, 2.0)) for topic in topics])
+    assert not (tmp_path / "robot.yaml").exists()
+
+
+@pytest.mark.parametrize("text", ["/a", "=1,2", "/a=1", "/a=1,2,3,4", "/a=X,Y,Z", "/a=nan,0"])
+def test_a_malformed_beacon_is_refused(capsys, text):
+    assert main(["init", "bag", "-o", "robot.yaml", "--beacon", text]) == 2
+    assert "expected a topic and a place" in capsys.readouterr().err
+
+
+def test_the_command_takes_beacons(init, among_beacons):
+    result = init(among_beacons)
+    words = ["init", str(result.bag), "-o", str(result.config), "--beacon", "/beacon/a=-6,-4.5"]
+    assert main(words) == 0
+    assert result.settings.sensors["range_beacon_a"].beacon == (-6.0, -4.5)
+
+
+def test_slow_rtk_keeps_its_own_covariance(init):
+    options = {"gps_rate": 1.0, "gps_noise": 0.01, "gps_wander": 0.0, "faults": False}
+    scenario = SCENARIOS["outdoor"](duration=30.0, speed=8.0, imu_rate=10.0, **options)
+    result = init(scenario)
+    result.give_datum()
+    assert result.settings.sensors["gps"].variance is None
+    assert result.final_error(scenario) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("rate", "share"), [(1.0, 1.0), (10.0, 0.5)])
+def test_motion_between_slow_or_uneven_poses_is_not_noise(init, seed, rate, share):
+    rover = rovers.Rover.driven(seed, 60.0, speed=8.0, turn=0.25, leg=5.0, ramp=4.0)
+    t, places = rover.fixes(rate, noise=0.005)
+    kept = rover.random.random(len(t)) < share
+    result = init(rover.scenario(rovers.poses(t[kept], places[kept], 0.005**2, topic="/mocap")))
+    assert result.settings.sensors["position"].variance is None
+
+
+def test_a_pose_far_noisier_than_it_states_gets_a_variance(init):
+    rover = rovers.Rover.driven(0, 60.0)
+    result = init(rover.scenario(rovers.poses(*rover.fixes(noise=0.3), 1e-6, topic="/mocap")))
+    assert np.mean(result.settings.sensors["position"].variance) == pytest.approx(0.09, rel=0.3)
+
+
+def test_a_precise_gyro_keeps_its_own_covariance(init):
+    rover = rovers.Rover.driven(0, 20.0)
+    gyro = rovers.imu(*rover.gyro(noise=3e-5), variance=1e-9)
+    sensors = init(rover.scenario(rovers.odometry(*rover.wheels()), gyro)).settings.sensors
+    assert sensors["imu"].variance is None
+
+
+@pytest.mark.parametrize(("axes", "is_fused"), [(1, True), (1j, False)])
+def test_a_receivers_velocity_is_fused_if_it_follows_the_fixes(init, axes, is_fused):
+    scenario = SCENARIOS["outdoor"](duration=30.0, gps_noise=0.02, gps_wander=0.0, faults=False)
+
+    def in_world(odometry):
+        speed, yaw = scenario.truth.at(odometry.stamp, "vx", "yaw")
+        v = axes * speed * np.exp(1j * yaw)
+        return Motion(odometry.stamp, "map", "", None, None, (v.real, v.imag, 0, 0, 0, 0), C)
+
+    result = init(with_copy(scenario, "/odom", "/gps/vel", TWIST, in_world).without("/odom"))
+    assert ("/gps/vel" in result.fused) == is_fused
+
+
+def only(*measured):
+    """A pose's covariance that marks all other axes as unmeasured."""
+    return tuple(np.diag([1e-4 if i in measured else 1e6 for i in range(6)]).ravel().tolist())
+
+
+@pytest.mark.parametrize(
+    ("kind", "frame", "covariance"),
+    [
+        (POSE_WITH_COVARIANCE, "map", only(2)),
+        (POSE_WITH_COVARIANCE, "odom", only(2)),
+        (POSE, "odom", None),
+        ("geometry_msgs/msg/PointStamped", "map", None),
+    ],
+)
+def test_a_depth_is_fused_and_nothing_else_of_its_pose(init, kind, frame, covariance):
+    rover = rovers.Rover.driven(0, 15.0)
+    t = rover.ticks(10)
+    stamps, noise = to_stamps(t), rover.random.normal(0, 0.01, (len(t), 4))
+    velocity = np.column_stack([rover.at(t, rover.speed), 0 * t, 0 * t - 0.1]) + noise[:, :3]
+    log = [
+        Motion(stamp, "base_link", "", None, None, (*v, 0, 0, 0), only(0, 1, 2))
+        for stamp, v in zip(stamps, velocity.tolist(), strict=True)
+    ]
+    depths = [
+        Motion(stamp, frame, "", (0, 0, z, 0, 0, 0, 1)[: 3 if "Point" in kind else 7], covariance)
+        for stamp, z in zip(stamps, (noise[:, 3] - 12 - 0.1 * t).tolist(), strict=True)
+    ]
+    scenario = rover.scenario(
+        stream("/dvl", TWIST, stamps, log),
+        stream("/depth", kind, stamps, depths),
+        rovers.imu(*rover.gyro(rate=20)),
+    )
+    result = init(scenario)
+    assert (result.fused["/depth"], result.fused["/dvl"]) == ("pz", "vx vy vz")
+    assert result.estimates()[-1].value("pz") == pytest.approx(-13.5, abs=0.05)
+    assert result.final_error(scenario) < 0.3
+
+
+def test_a_pose_that_measures_only_heading_is_fused(init):
+    rover = rovers.Rover.driven(0, 20.0, heading=2.0)
+    t = rover.ticks(5)
+    headings = [
+        Motion(stamp, "map", "", (0, 0, 0, *rotations.about_z(yaw)), only(5))
+        for stamp, yaw in zip(to_stamps(t), rover.at(t, rover.yaw).tolist(), strict=True)
+    ]
+    compass = stream("/heading", POSE_WITH_COVARIANCE, to_stamps(t), headings)
+    scenario = rover.scenario(rovers.odometry(*rover.wheels(turn_scale=1.1)), compass)
+    result = init(scenario)
+    assert result.fused == {"/odom": "vx vy wz", "/heading": "yaw"}
+    assert result.final_error(scenario) < 0.3
+
+
+@pytest.mark.parametrize("has_tf", [True, False])
+@pytest.mark.parametrize("has_accelerometer", [True, False])
+def test_a_north_east_down_imu_is_fused_compass_and_all(init, has_tf, has_accelerometer):
+    def in_ned(imu):
+        to_ned = (math.sqrt(0.5), math.sqrt(0.5), 0.0, 0.0)
+        return imu._replace(
+            frame="imu_link" if has_tf else "imu_ned",
+            orientation=rotations.multiply(to_ned, imu.orientation),
+            linear_acceleration_covariance=rovers.diagonal(0.01 if has_accelerometer else -1, 3),
+            linear_acceleration=imu.linear_acceleration if has_accelerometer else (0, 0, 0),
+        )
+
+    mount = Mount((0.0, 0.0, 0.0), (math.pi, 0.0, 0.0))
+    options = {"heading": 2.5, "compass": True, "imu_rate": 10.0, "odom_rate": 10.0}
+    scenario = SCENARIOS["outdoor"](duration=40.0, faults=False, imu_mount=mount, **options)
+    result = init(scenario.edited("/imu", in_ned))
+    last = result.estimates()[-1]
+    assert result.fused["/imu"] == "yaw wz"
+    assert "contradicts" not in result.text
+    assert abs(rotations.wrap(last.value("yaw") - scenario.truth.at(last.stamp, "yaw")[0])) < 0.1
 
 
 def test_gnss_alone_is_enough(init, outdoors):
@@ -253,9 +456,8 @@ def test_a_gyro_in_degrees_is_not_fused(init, outdoors):
 
 
 def test_the_gyro_is_followed_when_the_wheels_skid(init, outdoors):
-    twist = "geometry_msgs/msg/TwistWithCovarianceStamped"
     skid = scaled("twist", 1, 1, 1, 1, 1, 1.8)
-    scenario = with_copy(outdoors, "/odom", "/wheels", twist, lambda m: skid(m)._replace(frame=""))
+    scenario = with_copy(outdoors, "/odom", "/wheels", TWIST, lambda m: skid(m)._replace(frame=""))
     fused = init(scenario.without("/odom")).fused
     assert (fused["/wheels"], fused["/imu"]) == ("vx vy", "wz")
 

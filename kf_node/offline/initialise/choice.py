@@ -10,11 +10,17 @@ from kf_node.errors import UserError
 from kf_node.geometry.frames import Frames
 from kf_node.messages import Fix
 from kf_node.offline.bags import Bag
-from kf_node.offline.initialise import entries, evidence, placing
+from kf_node.offline.initialise import entries, evidence, noise, placing, ranges
 from kf_node.offline.initialise.plan import Entry, Line, Plan
-from kf_node.offline.initialise.roles import Cast, cast_roles, is_estimate, is_motion_capture
+from kf_node.offline.initialise.roles import (
+    Cast,
+    Places,
+    cast_roles,
+    is_estimate,
+    is_motion_capture,
+)
 from kf_node.offline.initialise.text import printable
-from kf_node.offline.initialise.traces import Trace
+from kf_node.offline.initialise.traces import FIX, Trace
 from kf_node.state import ORIENTATION, POSITION, TURN
 
 _RATES = (10.0, 20.0, 30.0, 50.0)
@@ -26,26 +32,41 @@ _SPARSE_COMMANDS = 0.25  # s; at longer periods the default timeout would cut co
 _MOST_LISTED = 40
 
 
-def choose(bag: Bag, traces: list[Trace], frames: Frames) -> Plan:
+def choose(bag: Bag, traces: list[Trace], frames: Frames, places: Places) -> Plan:
     """Return the plan for a bag, or raise a UserError that lists what the bag holds."""
-    cast = cast_roles(bag, traces, frames)
-    plan = Plan(ranges=cast.ranges, left_out=cast.left_out, warnings=list(bag.notes))
-    if cast.wheels or cast.position or cast.imu or cast.command:
+    cast = cast_roles(bag, traces, frames, places)
+    ranges.select(cast, places)
+    _doubt_velocity(cast)
+    plan = Plan(left_out=cast.left_out, warnings=list(bag.notes))
+    parts = cast.height or cast.attitude or cast.ranges
+    if cast.wheels or cast.position or cast.imu or cast.command or parts:
         cast.dismiss("number", "a bare number of unknown meaning")
-        _plan_robot(plan, cast, frames)
+        _plan_robot(plan, cast, frames, places)
     elif cast.number:
         _plan_number(plan, cast.number)
     if not plan.entries:
-        raise UserError(_nothing_usable(bag, plan))
+        raise UserError(_nothing_usable(bag, cast))
     placing.settle_clocks(plan)
     plan.settings = {"rate": _rate(plan), **plan.settings}
     return plan
 
 
-def _plan_robot(plan: Plan, cast: Cast, frames: Frames) -> None:
+def _doubt_velocity(cast: Cast) -> None:
+    """Keep a receiver's velocity, which comes from Doppler shift, if it fits the fixes."""
+    velocity, position = cast.velocity, cast.position
+    if not (position and position.message_type == FIX):
+        cast.dismiss("velocity", "a receiver's velocity, whose fixes are not fused")
+    elif cast.wheels:
+        cast.dismiss("velocity", f"a receiver's velocity; {cast.wheels.topic} gives the speed")
+    elif velocity and not evidence.matches_course(velocity, position):
+        cast.dismiss("velocity", f"nothing here shows that it follows {position.topic}")
+
+
+def _plan_robot(plan: Plan, cast: Cast, frames: Frames, places: Places) -> None:
     base = placing.base_frame(cast, frames)
     entries.doubt_speed(plan, cast)
-    model, why = _model(cast)
+    is_ranged_in_3d = ranges.show_height(cast, places)
+    model, why = _model(cast, is_ranged_in_3d)
     plan.model["type"] = Line(model, why)
     if cast.wheels:
         cast.dismiss("command", f"{cast.wheels.topic} measures what it only asks for")
@@ -53,7 +74,17 @@ def _plan_robot(plan: Plan, cast: Cast, frames: Frames) -> None:
         cast.dismiss("command", f"the {model} model does without commands")
     if model == "constant_velocity":
         cast.dismiss("imu", "it has no gyro")
-    entries.add_sensors(plan, cast, model, placing.Rig(base, frames))
+        if cast.ranges and not (is_ranged_in_3d or cast.height or cast.position):
+            plan.model["axes"] = Line(POSITION[:2], "the beacons say nothing of its height")
+    if model == "planar":
+        cast.dismiss("height", "it hardly changes, and the planar model has no height")
+    rig = placing.Rig(base, frames)
+    entries.add_sensors(plan, cast, model, rig)
+    ranges.add_sensors(plan, cast, places)
+    for entry in plan.sensors.values():
+        if entry.type == "range":
+            rig.place(plan, entry)
+            noise.settle_variance(plan, entry)
     if cast.command:
         plan.control = _control(cast.command)
     if cast.position and model == "constant_velocity":
@@ -66,28 +97,36 @@ def _plan_robot(plan: Plan, cast: Cast, frames: Frames) -> None:
     plan.warnings += _cautions(cast)
 
 
-def _model(cast: Cast) -> tuple[str, str]:
+def _model(cast: Cast, is_ranged_in_3d: bool) -> tuple[str, str]:
     wheels, imu, position = cast.wheels, cast.imu, cast.position
-    witness = wheels if wheels and (wheels.live(("vx", "vz")) or not position) else position
-    flies = bool(witness and evidence.leaves_the_ground(witness))
-    has_height = position and position.measured(POSITION) == POSITION
+    source = wheels if wheels and (wheels.live(("vx", "vz")) or not position) else position
+    flies = bool(source and evidence.leaves_the_ground(source))
+    flies |= bool(cast.height and evidence.changes_height(cast.height))
+    # A Doppler log gives a vertical speed, even at a steady depth, and no turn. Wheels do not.
+    floats = bool(wheels and wheels.live(("vz", "wz")) == ("vz",) and not wheels.path)
+    floats |= bool(cast.height and (wheels.live(("vz",)) if wheels else not cast.command))
+    is_located = bool(position or cast.ranges)
+    has_height = is_ranged_in_3d or (position and position.measured(POSITION) == POSITION)
+    has_attitude = imu or cast.attitude or (position and position.live(ORIENTATION) == ORIENTATION)
     is_strapdown = (
         imu
         and imu.rate >= _SLOWEST_STRAPDOWN
         and imu.live(TURN) == TURN
         and evidence.feels_gravity(imu)
     )
-    if flies and is_strapdown:
-        return "inertial", "it leaves the ground, and has a fast gyro and accelerometer"
-    if flies and (wheels or imu or (position and position.live(ORIENTATION) == ORIENTATION)):
-        return "spatial", "it leaves the ground"
-    if not flies and (wheels or cast.command):
+    if flies or floats:
+        why = "it leaves the ground" if flies else "its vertical motion is measured"
+        if is_strapdown and (wheels or is_located):
+            return "inertial", f"{why}, and it has a fast gyro and accelerometer"
+        if wheels or has_attitude:
+            return "spatial", why
+    elif wheels or cast.command:
         return "planar", "it drives on the ground"
     if is_strapdown and has_height:
         return "inertial", "a fast gyro and accelerometer, and no wheels to say how it moves"
-    if imu and not position and imu.live(ORIENTATION[:2]):
+    if not is_located and any(t and t.live(ORIENTATION[:2]) for t in (imu, cast.attitude)):
         return "spatial", "only its attitude is measured"
-    if imu and (imu.live(("wz",)) or not position):
+    if (imu and imu.live(("wz",))) or ((imu or cast.attitude) and not is_located):
         return "planar", "it keeps its height"
     return "constant_velocity", "only its place is measured"
 
@@ -119,26 +158,21 @@ def _cautions(cast: Cast) -> list[str]:
     ]
     if cast.position and is_motion_capture(cast.position):
         found.append(f"{cast.position.topic} is fused. If it is your ground truth, take it out.")
-    if not (cast.wheels or cast.position):
+    if not (cast.wheels or cast.position or cast.ranges):
         left = "follows the commands alone" if cast.command else "stays at the origin"
-        found.append(f"Nothing measures position or speed, so the position {left}.")
-    if cast.ranges:
-        found.append(
-            f"No bag says what {', '.join(cast.ranges)} measure the distance to. For each that "
-            "is a fixed beacon, fill in its place in the config and remove the # marks."
-        )
+        found.append(f"Nothing measures x, y or speed, so the position {left}.")
     return found
 
 
 def _plan_number(plan: Plan, trace: Trace) -> None:
-    noise = max(evidence.scatter(trace, "px") or float(np.nanvar(trace.column("px"))), 1e-12)
+    variance = max(evidence.scatter(trace, "px") or float(np.nanvar(trace.column("px"))), 1e-12)
     plan.model = {
         "type": Line("linear", "one number that drifts at random"),
         "states": Line(("value",)),
         "A": Line(0.0),
         "Q": Line(max(evidence.wander(trace, "px", 1), 1e-12), "variance gained per second"),
     }
-    extras = {"variance": Line(noise, "from its scatter")}
+    extras = {"variance": Line(variance, "from its scatter")}
     plan.sensors["meter"] = Entry(trace, "vector", ("value",), extras=extras)
 
 
@@ -149,8 +183,8 @@ def _rate(plan: Plan) -> Line:
     return Line(rate, f"Hz; the fastest input comes at {fastest:.3g}")
 
 
-def _nothing_usable(bag: Bag, plan: Plan) -> str:
-    reasons = plan.left_out | dict.fromkeys(plan.ranges, "needs a `range` sensor with its `beacon`")
+def _nothing_usable(bag: Bag, cast: Cast) -> str:
+    reasons = cast.left_out | {t.topic: f"needs --beacon {t.topic}=X,Y,Z" for t in cast.unplaced}
     topics = sorted(bag.topics.values(), key=lambda topic: topic.name not in reasons)
     lines = [
         f"  {topic.name}  {topic.message_type}, {topic.count} messages"
@@ -160,5 +194,5 @@ def _nothing_usable(bag: Bag, plan: Plan) -> str:
     if len(topics) > _MOST_LISTED:
         lines.append(f"  and {len(topics) - _MOST_LISTED} more")
     opening = f"{bag.path} has nothing to fuse. It holds{':' if lines else ' no topics.'}"
-    mend = "Record an Odometry, Imu, NavSatFix, pose, point or twist topic."
-    return "\n".join(map(printable, [opening, *lines, *bag.notes, mend]))
+    advice = "Record an Odometry, Imu, NavSatFix, pose, point or twist topic."
+    return "\n".join(map(printable, [opening, *lines, *bag.notes, advice]))

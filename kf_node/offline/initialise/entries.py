@@ -3,31 +3,25 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from kf_node.geometry import rotations
 from kf_node.geometry.rotations import IDENTITY, Quaternion
 from kf_node.offline.initialise import evidence
+from kf_node.offline.initialise.noise import settle_variance
 from kf_node.offline.initialise.placing import Rig
 from kf_node.offline.initialise.plan import Entry, Line, Plan
-from kf_node.offline.initialise.roles import ODOMETRY, Cast, is_motion_capture
+from kf_node.offline.initialise.roles import ODOMETRY, Cast
 from kf_node.offline.initialise.traces import FIX, Trace
 from kf_node.parameters import Names
 from kf_node.sensors.source import TWIST_MESSAGES
-from kf_node.state import ACCELERATION, ORIENTATION, POSE, POSITION, TURN, TWIST, VELOCITY
+from kf_node.state import ACCELERATION, ORIENTATION, POSE, POSITION, TURN, VELOCITY
 
 _FLAT = ("px", "py", "yaw", "vx", "vy", "wz")
 _SLACK = 0.5  # m that two accounts of one journey may differ by, beyond any ratio
 _COMPASS_TOLERANCE = 0.35  # rad; a declination, or a poor calibration, is within this
-_NEGLIGIBLE_VARIANCE = 1e-8
-
-# A smooth signal may still be wrong, so its scatter is never taken for less than these.
-_LEAST_DEVIATION = {
-    **dict.fromkeys(POSITION, 0.05),
-    **dict.fromkeys(ORIENTATION + VELOCITY + TURN, 0.05),
-    **dict.fromkeys(ACCELERATION, 0.2),
-}
-_LEAST_BY_TYPE = {"imu": dict.fromkeys(TURN, 0.01), "gnss": dict.fromkeys(POSITION, 3.0)}
 
 
 def doubt_speed(plan: Plan, cast: Cast) -> None:
@@ -46,8 +40,8 @@ def doubt_speed(plan: Plan, cast: Cast) -> None:
     # With nothing to show the bends, a short way in a straight line proves nothing.
     if ratio is None or _is_near_one(ratio, 1.5) or (ratio < 1 and not gyro.measured(TURN)):
         return
-    claim = f"{position.topic} goes {ratio:.2f} m for each metre that {wheels.topic} does"
-    plan.warnings.append(f"{claim}. Check the units and the wheel radius.")
+    finding = f"{position.topic} goes {ratio:.2f} m for each metre that {wheels.topic} does"
+    plan.warnings.append(f"{finding}. Check the units and the wheel radius.")
     if not _is_near_one(ratio, 2.5):
         cast.dismiss("wheels", f"contradicts {position.topic}")
 
@@ -55,26 +49,58 @@ def doubt_speed(plan: Plan, cast: Cast) -> None:
 def add_sensors(plan: Plan, cast: Cast, model: str, rig: Rig) -> None:
     """Give the plan its sensors."""
     if cast.wheels:
-        is_alone = not (cast.position or cast.imu)
+        is_alone = not (cast.position or cast.imu or cast.attitude or cast.ranges or cast.unplaced)
+        is_alone &= not cast.height
         plan.sensors["wheels" if model == "planar" else "odometry"] = _wheels(
             plan, cast.wheels, model, is_alone
         )
     if cast.imu:
         plan.sensors["imu"] = Entry(cast.imu, "imu")
         mount = rig.place_imu(plan, plan.sensors["imu"], cast.wheels)
-        _fuse_imu(plan, cast.imu, cast.position, model, mount)
+        _fuse_imu(plan, cast.position, model, mount)
         if wheels := plan.sensors.get("wheels"):
             _compare_turns(plan, wheels, plan.sensors["imu"], mount)
     if cast.position:
         entry = _position(cast.position, model)
         plan.sensors["gps" if entry.type == "gnss" else "position"] = entry
+    if cast.velocity:
+        fuse = cast.velocity.measured(VELOCITY[: len(plan.sensors["gps"].fuse)])
+        plan.sensors["gps_velocity"] = Entry(cast.velocity, "twist", fuse, "along the world's axes")
+    if cast.height:
+        _add_height(plan, cast.height, cast.position, model)
+    if cast.attitude:
+        fuse = _angles(cast.attitude, cast.position, model)
+        plan.sensors["attitude"] = Entry(cast.attitude, "pose", fuse, "it measures no position")
     for name, entry in list(plan.sensors.items()):
         if entry.fuse:
             rig.place(plan, entry)
-            _mend_variance(plan, entry)
+            settle_variance(plan, entry)
         else:
             plan.left_out[entry.trace.topic] = "nothing in it can be used"
             del plan.sensors[name]
+
+
+def _add_height(plan: Plan, trace: Trace, position: Trace | None, model: str) -> None:
+    kind = "point" if "Point" in trace.message_type else "pose"
+    fuse = ("pz", *_angles(trace, position, model))
+    plan.sensors["height"] = Entry(trace, kind, fuse, "it measures no x or y")
+    for entry in plan.sensors.values():
+        is_apart = entry.trace is position and (
+            entry.type == "gnss" or position.frame != trace.frame
+        )
+        if is_apart and "pz" in entry.fuse:
+            entry.fuse = tuple(name for name in entry.fuse if name != "pz")
+            entry.why = f"its height may start from another level than {trace.topic}"
+
+
+def _angles(trace: Trace, position: Trace | None, model: str) -> Names:
+    """Return the angles of a pose with no place. Its yaw must share the position's north."""
+    angles = trace.live(ORIENTATION if model in ("spatial", "inertial") else ("yaw",))
+    if "yaw" in angles and position and position.frame != trace.frame:
+        error = evidence.compass_error(trace, IDENTITY, position)
+        if error is None or error > _COMPASS_TOLERANCE:
+            return angles[:-1]
+    return angles
 
 
 def _is_near_one(ratio: float, factor: float) -> bool:
@@ -124,20 +150,20 @@ def _wheels(plan: Plan, trace: Trace, model: str, is_alone: bool) -> Entry:
 
 def _has_false_speed(plan: Plan, trace: Trace) -> bool:
     driven = float(evidence.driven(trace)[-1])
-    claim = (
+    finding = (
         f"{trace.topic} contradicts itself: its pose moves {trace.path:.2f} m while its twist "
         f"adds up to {driven:.2f} m."
     )
     if _outruns_its_twist(trace):
-        plan.warnings.append(f"{claim} The pose makes steady headway, so it is followed.")
+        plan.warnings.append(f"{finding} The pose makes steady headway, so it is followed.")
         return True
     if trace.path > 3 * driven + _SLACK:
         plan.warnings.append(
-            f"{claim} The pose only jumps to and fro, as when two nodes publish on one topic, so "
+            f"{finding} The pose only jumps to and fro, as when two nodes publish on one topic, so "
             f"the twist's speed is followed. `ros2 topic info {trace.topic}` counts the publishers."
         )
     elif trace.path and driven > 1.5 * trace.path + _SLACK:
-        plan.warnings.append(f"{claim} The twist is followed; check its units.")
+        plan.warnings.append(f"{finding} The twist is followed; check its units.")
     return False
 
 
@@ -157,10 +183,11 @@ def _has_false_turn(plan: Plan, trace: Trace) -> bool:
     return True
 
 
-def _fuse_imu(
-    plan: Plan, imu: Trace, position: Trace | None, model: str, mount: Quaternion
-) -> None:
+def _fuse_imu(plan: Plan, position: Trace | None, model: str, mount: Quaternion) -> None:
     entry = plan.sensors["imu"]
+    if evidence.is_north_east_down(entry.trace, mount):
+        entry.trace = replace(entry.trace, turned=-entry.trace.turned, is_ned=True)
+    imu = entry.trace
     gyro = TURN if imu.live(TURN) else ()
     own = _own_turn(imu, mount)
     if gyro and model == "planar" and own is not None and not _is_near_one(own, 3):
@@ -181,6 +208,12 @@ def _fuse_imu(
             entry.why = ""
             entry.extras["mode"] = Line("differential", "its yaw stands in for a gyro")
     entry.fuse = _within(model, angles + gyro)
+    if not {*entry.fuse}.isdisjoint(ORIENTATION):
+        up = evidence.up(imu)
+        if imu.is_ned:
+            entry.extras["reference"] = Line("ned", "its orientation is from north-east-down")
+        elif up is not None and rotations.rotate(mount, up.tolist())[2] < 0:
+            entry.extras["reference"] = Line("enu", "whatever its accelerometer suggests")
 
 
 def _judge_yaw(imu: Trace, position: Trace | None, mount: Quaternion) -> tuple[bool, str]:
@@ -207,51 +240,12 @@ def _compare_turns(plan: Plan, wheels: Entry, imu: Entry, mount: Quaternion) -> 
     ratio = evidence.turn_ratio(odometer.times, turn, gyro.times, evidence.spun(gyro, mount))
     if ratio is None or _is_near_one(ratio, 1.25):
         return
-    claim = f"{gyro.topic} turns {ratio:.2f} rad for each radian that {odometer.topic} does."
+    finding = f"{gyro.topic} turns {ratio:.2f} rad for each radian that {odometer.topic} does."
     has_units = _is_near_one(abs(ratio), 4) or _is_near_one(_own_turn(gyro, mount) or 0.0, 1.25)
     if has_units and (ratio > 0 or evidence.up(gyro) is not None):
         cause = "as when wheels skid" if ratio > 0 else "and left and right may be swapped"
-        plan.warnings.append(f"{claim} The gyro is followed, {cause}.")
+        plan.warnings.append(f"{finding} The gyro is followed, {cause}.")
         wheels.fuse = without_turn
     else:
-        plan.warnings.append(f"{claim} The wheels are followed; check the IMU's units and mount.")
+        plan.warnings.append(f"{finding} The wheels are followed; check the IMU's units and mount.")
         imu.fuse = tuple(name for name in imu.fuse if name != "wz")
-
-
-def _mend_variance(plan: Plan, entry: Entry) -> None:
-    """Give a `variance` where the messages claim none, or one that cannot be true."""
-    trace = entry.trace
-    # A pose that stands in for a twist claims its whole drift, if anything, not one step's error.
-    borrowed = entry.type == "odometry" and not {*entry.fuse} <= {*TWIST}
-    zero = [name for name in entry.fuse if not trace.claimed(name)]
-    tiny = [
-        name
-        for name in trace.live(entry.fuse)
-        if 0 < trace.claimed(name, 0.1) < _NEGLIGIBLE_VARIANCE * (name in TWIST)
-        or 0 < trace.claimed(name) < evidence.scatter(trace, name) / 100
-    ]
-    if not (zero or tiny or borrowed):
-        return
-    variances = tuple(
-        _guessed_variance(entry, name)
-        if name in zero + tiny or (borrowed and name in POSE) or not trace.measured((name,))
-        else trace.claimed(name)
-        for name in entry.fuse
-    )
-    value = variances[0] if len({*variances}) == 1 else variances
-    entry.extras["variance"] = Line(value, "a first guess; `kf tune` fits it")
-    faults = [f"gives no variance for {', '.join(zero)}"] if zero else []
-    faults += [f"claims a variance of {trace.claimed(n, 0.1):.1g} for {n}" for n in tiny[:1]]
-    if faults:
-        plan.warnings.append(
-            f"{trace.topic} {' and '.join(faults)}, so the config sets `variance`."
-        )
-
-
-def _guessed_variance(entry: Entry, name: str) -> float:
-    least = (_LEAST_DEVIATION | _LEAST_BY_TYPE.get(entry.type, {}))[name]
-    if is_motion_capture(entry.trace):
-        least /= 5
-    if "mode" in entry.extras and name in POSE:  # two poses make a rate, which should err so much
-        least /= entry.trace.rate * math.sqrt(2)
-    return max(least**2, evidence.scatter(entry.trace, name))

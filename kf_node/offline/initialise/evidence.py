@@ -18,21 +18,33 @@ _LEG_IN_DEVIATIONS, _SHORTEST_LEG = 10.0, 0.5
 _BENT = 2.0  # rad; an arc that turns so far is a fifth longer than its chord
 _OUTLIER = 6.0  # times the median size, which is four deviations of a Gaussian
 _STEEPEST_GROUND = 0.05  # climb per distance, over a whole run
+_COURSE_TOLERANCE = 0.25  # of the distance
 _START = 2.0  # s
+_WHITE = 2.5  # see `scatter`: white noise gives 5, and motion less than 1
 _LEAST_FLIGHT = 0.3  # m of height
 
 
 def scatter(trace: Trace, name: str) -> float:
-    """Return the variance of a component's white noise, from how it jitters."""
-    jitter = trace.jitter[:, STANDARD.index(name)]
-    jitter = jitter[np.isfinite(jitter)]
-    return _power(jitter - np.median(jitter)) / 1.5 if len(jitter) else 0.0
+    """Return the variance of a component's white noise, or 0 if the motion hides it.
+
+    Between slow readings the robot's own acceleration is jitter too. But that lasts from one
+    reading to the next, where the jitter of noise changes sign.
+    """
+    i = STANDARD.index(name)
+    _, pairs = _finite(
+        trace.times, np.column_stack([trace.jitter[:, i], trace.earlier_jitter[:, i]])
+    )
+    if not len(pairs):
+        return 0.0
+    now, before = (pairs - np.median(pairs)).T
+    change = _power(now - before)
+    return change / 5 if change > _WHITE * _power(now + before) else 0.0
 
 
 def deviation(trace: Trace, name: str) -> float:
-    """Return how far a position may err: by its claim, its jitter, or its kind."""
+    """Return how far a position may err: by its stated variance, its jitter, or its kind."""
     usual = 3.0**2 if trace.message_type == FIX else 0.0
-    return math.sqrt(max(trace.claimed(name) or usual, scatter(trace, name)))
+    return math.sqrt(max(trace.stated(name) or usual, scatter(trace, name)))
 
 
 def wander(trace: Trace, name: str, order: int) -> float:
@@ -105,12 +117,36 @@ def compass_error(imu: Trace, mount: Quaternion, position: Trace) -> float | Non
     facing = np.array(
         [complex(*rotations.rotate(rotations.from_euler(*row), forward)[:2]) for row in angles]
     )
+    if imu.is_ned:
+        facing = 1j * facing.conj()
     went = np.cumsum(facing * np.diff(imu_times, prepend=imu_times[0]))
     times, places = _places(position)
     starts, ends = _legs(times, places, _leg_length(position))
     went = np.interp(times, imu_times, went)
     courses = (places[ends] - places[starts]) * np.conj(went[ends] - went[starts])
     return _median(np.abs(np.angle(courses[courses != 0])))
+
+
+def matches_course(velocity: Trace, position: Trace) -> bool:
+    """Whether a velocity, taken along the world's axes, adds up to the position's moves."""
+    times, places = _places(position)
+    went = np.interp(times, velocity.times, velocity.totals[:, 0] + 1j * velocity.totals[:, 1])
+    starts, ends = _legs(times, places, _leg_length(position))
+    moves = places[ends] - places[starts]
+    error = _median(np.abs((went[ends] - went[starts]) / moves - 1))
+    return error is not None and error < _COURSE_TOLERANCE
+
+
+def is_north_east_down(imu: Trace, mount: Quaternion) -> bool:
+    """Whether the z axis of its orientation's world points down, given an upright robot."""
+    if imu.measured(ORIENTATION[:2]) != ORIENTATION[:2] or not imu.live(ORIENTATION):
+        return False
+    _, angles = _finite(imu.times, np.column_stack([imu.column(name) for name in ORIENTATION]))
+    top = rotations.rotate(rotations.inverse(mount), (0.0, 0.0, 1.0))
+    heights = [rotations.rotate(rotations.from_euler(*row), top)[2] for row in angles]
+    # An orientation that ignores how the IMU is mounted also says so; its gyro tells them apart.
+    ratio = turn_ratio(imu.times, imu.turned, imu.times, spun(imu, mount))
+    return bool(np.median(heights) < -0.5 and (ratio or 0.0) <= 0)
 
 
 def is_gyro_added_up(imu: Trace, mount: Quaternion) -> bool:
@@ -157,6 +193,12 @@ def leaves_the_ground(trace: Trace) -> bool:
         for starts, ends in [_legs(times, series, step)]
     )
     return climb > max(step, _STEEPEST_GROUND * distance)
+
+
+def changes_height(height: Trace) -> bool:
+    """Whether a depth or an altitude changes by more than its noise."""
+    low, high = np.nanquantile(height.column("pz"), (0.02, 0.98))
+    return bool(high - low > max(_LEAST_FLIGHT, 6 * deviation(height, "pz")))
 
 
 def _places(position: Trace) -> tuple[Matrix, Matrix]:

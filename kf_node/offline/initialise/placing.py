@@ -16,7 +16,7 @@ from kf_node.geometry.pose import ORIGIN, Pose
 from kf_node.geometry.rotations import IDENTITY, Quaternion
 from kf_node.offline.initialise import evidence
 from kf_node.offline.initialise.plan import Entry, Line, Plan
-from kf_node.offline.initialise.roles import Cast, is_base
+from kf_node.offline.initialise.roles import Cast, is_base, is_world
 from kf_node.offline.initialise.traces import FIX, Trace
 from kf_node.state import SECOND
 
@@ -42,10 +42,16 @@ def settle_frames(plan: Plan, cast: Cast, base: str, frames: Frames) -> None:
     wheels, position = cast.wheels, cast.position
     has_pose = wheels and wheels.message_type.rpartition("/")[2].startswith(("Odom", "Pose"))
     odom = wheels.frame if wheels and has_pose and wheels.frame not in ("", base) else "odom"
-    if position is None:
+    if position is None and cast.ranges:
+        world, why = "map", "the frame of the beacons' places"
+    elif position is None:
         world, why = odom, "nothing fixes its place, so the estimate drifts"
+        why += "; with beacons, make it map" * bool(cast.unplaced)
+        if (part := cast.height or cast.attitude) and is_world(part.frame):
+            world, why = part.frame, f"the frame of {part.topic}; x and y drift"
     elif position.message_type == FIX:
-        world, why = "map", "east, north and up from the datum"
+        world = cast.velocity.frame if cast.velocity else "map"
+        why = "east, north and up from the datum"
     else:
         world = position.frame if position.frame not in ("", base) else "map"
         why = f"the frame of {position.topic}"
@@ -71,9 +77,9 @@ class Rig:
 
     def place(self, plan: Plan, entry: Entry) -> None:
         """Give a sensor a `mount` if TF does not know where it is."""
-        has_own_header = entry.type in ("imu", "gnss", "twist")
+        has_own_header = entry.type in ("imu", "gnss", "twist", "range")
         frame = entry.trace.frame if has_own_header else entry.trace.child_frame
-        if self._mount(frame) is None:
+        if self._mount(frame) is None and not (entry.type == "twist" and is_world(frame)):
             mount = Line((0.0, 0.0, 0.0), f"a guess: where is {frame} on the robot?")
             entry.extras.setdefault("mount", mount)
             plan.warnings.append(
@@ -86,6 +92,8 @@ class Rig:
         imu = entry.trace
         mount, up = self._mount(imu.frame), evidence.up(imu)
         rotation = mount.rotation if mount else IDENTITY
+        if up is None and mount is None and imu.frame.endswith("_ned"):  # as REP 145 names it
+            up = np.array((0.0, 0.0, -1.0))
         if up is None or rotations.rotate(rotation, up.tolist())[2] > _UPRIGHT:
             return rotation
         if wheels:
@@ -98,7 +106,7 @@ class Rig:
         if mount:
             plan.warnings.append(
                 f"By its frame, {imu.topic} is not the way up that its accelerometer shows, so the "
-                "config gives it a `mount`. Mend the transform, or the driver's frame_id."
+                "config gives it a `mount`. Correct the transform, or the driver's frame_id."
             )
         return rotations.from_euler(roll, pitch, 0.0)
 
@@ -128,10 +136,10 @@ def settle_clocks(plan: Plan) -> None:
     is_shared = not delays_of_sensors or any(-_SKEW < d < _FOREIGN for d in delays_of_sensors)
     clock = 0.0 if is_shared else delays_of_sensors[0]
     if clock:
-        mend = "Synchronise the clocks" + ", or set `use_sim_time`" * (abs(clock) > _FOREIGN)
+        advice = "Synchronise the clocks" + ", or set `use_sim_time`" * (abs(clock) > _FOREIGN)
         plan.warnings.append(
             f"The sensors' stamps are {_offset(clock)} the recorder's clock. The filter keeps "
-            f"the sensors' time, so this works. {mend}."
+            f"the sensors' time, so this works. {advice}."
         )
     slowest = 0.0
     for entry, delay in stamped:
@@ -154,5 +162,5 @@ def _use_receipt(plan: Plan, entry: Entry, fault: str) -> None:
     entry.extras["stamp"] = Line("receipt", f"its own stamps {fault}")
     plan.warnings.append(
         f"The stamps of {entry.trace.topic} {fault}, so its time of arrival is used. "
-        "Mend its clock and remove `stamp`."
+        "Correct its clock and remove `stamp`."
     )

@@ -9,6 +9,7 @@ from kf_node.offline.initialise.traces import Trace
 from kf_node.parameters import Names
 
 Value = str | float | bool | Names | tuple[float, ...]
+UNKNOWN_PLACE = ("X", "Y", "Z")  # no number, so that the config is refused until it is filled in
 
 
 class Line(NamedTuple):
@@ -41,7 +42,7 @@ class Plan:
     model: Lines = field(default_factory=dict)
     control: Entry | None = None
     sensors: dict[str, Entry] = field(default_factory=dict)
-    ranges: list[str] = field(default_factory=list)  # topics that wait for a beacon's place
+    unplaced: dict[str, Entry] = field(default_factory=dict)  # ranges, written as comments
     left_out: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 

@@ -13,11 +13,11 @@ from kf_node.errors import ParameterError
 from kf_node.geometry.frames import Frames
 from kf_node.offline.bags import Bag
 from kf_node.offline.initialise import evidence
-from kf_node.offline.initialise.traces import FIX, IMU, TRACED, Trace
+from kf_node.offline.initialise.traces import FIX, IMU, RANGE, TRACED, Trace
 from kf_node.sensors.source import SCALAR_MESSAGES, TWIST_MESSAGES, Source
-from kf_node.state import ORIENTATION, POSE, TURN, TWIST, VELOCITY
+from kf_node.state import ORIENTATION, POSE, POSITION, TURN, TWIST, VELOCITY
 
-ODOMETRY, RANGE = "nav_msgs/msg/Odometry", "sensor_msgs/msg/Range"
+ODOMETRY = "nav_msgs/msg/Odometry"
 _FEWEST_READINGS = 5
 
 # No statistic tells truth or a goal from a good sensor, so names must.
@@ -28,6 +28,10 @@ _MEASURED = r"odom\w*|wheels?|encoders?|measured|feedback|dvl"
 _ESTIMATE = r"filtered|[eu]?kf|fused|fusion|local position"
 _SATELLITE = r"gps|gnss|navsat|rtk|utm|ublox|fix velocity"
 _MOTION_CAPTURE = r"mocap|vicon|optitrack|vrpn|qualisys"
+_PROXIMITY = r"sonars?|ultraso\w+|ir|infrared|cliff|proximity|altimeter|altitude|rangefinder|lidar"
+_WORLD = r"map|world|earth|utm|enu"
+
+Places = dict[str, tuple[float, ...]]  # of beacons, by topic
 
 
 @dataclass
@@ -37,9 +41,13 @@ class Cast:
     wheels: Trace | None = None  # or anything else that tells how the robot moves
     imu: Trace | None = None
     position: Trace | None = None
+    height: Trace | None = None  # a pose or point that gives no place in the plane
+    attitude: Trace | None = None  # a pose that gives only angles
+    velocity: Trace | None = None  # a receiver's, along the world's axes
     command: Trace | None = None
     number: Trace | None = None
-    ranges: list[str] = field(default_factory=list)
+    ranges: list[Trace] = field(default_factory=list)
+    unplaced: list[Trace] = field(default_factory=list)  # ranges left for the user to fill in
     left_out: dict[str, str] = field(default_factory=dict)
 
     def dismiss(self, role: str, reason: str) -> None:
@@ -59,6 +67,11 @@ def is_base(frame: str) -> bool:
     return frame.endswith(("base_link", "base_footprint")) or frame.rpartition("/")[2] == "base"
 
 
+def is_world(frame: str) -> bool:
+    """Whether a frame is named as one that is fixed to the Earth."""
+    return _is_named(frame, _WORLD)
+
+
 def is_estimate(trace: Trace) -> bool:
     """Whether it is some filter's output. An IMU's own filter only adds an orientation."""
     return trace.message_type != IMU and _is_named(trace.topic, _ESTIMATE)
@@ -69,18 +82,17 @@ def is_motion_capture(trace: Trace) -> bool:
     return _is_named(trace.topic, _MOTION_CAPTURE)
 
 
-def cast_roles(bag: Bag, traces: list[Trace], frames: Frames) -> Cast:
+def cast_roles(bag: Bag, traces: list[Trace], frames: Frames, places: Places) -> Cast:
     """Return the best topic for each role."""
     cast = Cast(left_out=_without_readings(bag, traces))
-    cast.ranges = [
-        topic.name
-        for topic in bag.topics.values()
-        if topic.message_type == RANGE and topic.count and _is_ros_name(topic.name)
-    ]
     rivals: dict[str, list[Trace]] = {role: [] for role in _MERITS}
     for trace in traces:
-        if reason := _objection(trace, frames):
+        if trace.topic in places and _is_ros_name(trace.topic):
+            cast.ranges.append(trace)
+        elif reason := _objection(trace, frames):
             cast.left_out[trace.topic] = reason
+        elif trace.message_type == RANGE:
+            cast.ranges.append(trace)
         else:
             rivals[_role(trace)].append(trace)
     has_raw = any(not is_estimate(trace) for trace in rivals["wheels"] + rivals["position"])
@@ -93,7 +105,7 @@ def cast_roles(bag: Bag, traces: list[Trace], frames: Frames) -> Cast:
             else:
                 setattr(cast, role, trace)
     if not has_raw and (estimate := cast.position or cast.wheels):
-        for role in ("wheels", "imu", "command"):
+        for role in ("wheels", "imu", "height", "attitude", "velocity", "command"):
             if getattr(cast, role) is not estimate:
                 cast.dismiss(role, f"probably already part of {estimate.topic}")
     return cast
@@ -103,10 +115,11 @@ def _without_readings(bag: Bag, traces: list[Trace]) -> dict[str, str]:
     traced = {trace.topic for trace in traces}
     reasons = {}
     for name, topic in bag.topics.items():
-        if topic.message_type in (*TRACED, RANGE) and not topic.count:
+        if topic.message_type in TRACED and not topic.count:
             reasons[name] = "empty"
         elif topic.message_type in TRACED and name not in traced:
-            reasons[name] = "never has a fix" if topic.message_type == FIX else "unreadable"
+            known = {FIX: "never has a fix", RANGE: "never within its limits"}
+            reasons[name] = known.get(topic.message_type, "unreadable")
     return reasons
 
 
@@ -128,9 +141,13 @@ def _objection(trace: Trace, frames: Frames) -> str | None:
         return "a goal, not a measurement"
     if trace.count < _FEWEST_READINGS:
         return "too few messages to be a sensor"
-    if role == "wheels" and _is_named(name, _SATELLITE):
-        return "a receiver's velocity, which shares the errors of its fixes"
-    if role == "position" and trace.message_type != FIX and _is_on_robot(trace.frame, frames):
+    if role == "range":
+        is_proximity = _is_named(name, _PROXIMITY)
+        return "a distance to obstacles, by its name; if not, give --beacon" * is_proximity or None
+    if role == "velocity" and not is_world(trace.frame):
+        return "a receiver's velocity, in a frame that does not say which way its axes lie"
+    is_pose = role in ("position", "attitude") and trace.message_type != FIX
+    if is_pose and _is_on_robot(trace.frame, frames):
         return f"given in {trace.frame}, which is on the robot, so it locates something else"
     return None if _measures(trace, role) else "measures nothing, by its values and covariance"
 
@@ -140,7 +157,7 @@ def _measures(trace: Trace, role: str) -> bool:
         return bool(trace.live(TURN + ORIENTATION))
     if role == "position":
         return trace.measured(("px", "py")) == ("px", "py")
-    return bool(trace.measured(TWIST) or trace.live(POSE))
+    return role == "height" or bool(trace.measured(TWIST) or trace.live(POSE))
 
 
 def _is_on_robot(frame: str | None, frames: Frames) -> bool:
@@ -151,18 +168,35 @@ def _is_on_robot(frame: str | None, frames: Frames) -> bool:
 
 def _role(trace: Trace) -> str:
     kind, name = trace.message_type, trace.topic
-    if kind in (IMU, FIX, *SCALAR_MESSAGES):
-        return {IMU: "imu", FIX: "position"}.get(kind, "number")
+    if kind in (IMU, FIX, RANGE, *SCALAR_MESSAGES):
+        return {IMU: "imu", FIX: "position", RANGE: "range"}.get(kind, "number")
     if kind in TWIST_MESSAGES:
         is_bare = kind.endswith("/Twist") and not _is_named(name, f"{_MEASURED}|{_TRUTH}")
-        return "command" if is_bare or _is_named(name, _COMMAND) else "wheels"
+        if is_bare or _is_named(name, _COMMAND):
+            return "command"
+        return "velocity" if _is_named(name, _SATELLITE) else "wheels"
+    if part := _part_of_a_pose(trace):
+        return part
     if _is_named(name, f"{_SATELLITE}|{_MOTION_CAPTURE}") or "Point" in kind:
         return "position"
     # REP 105: a pose in the odom frame drifts, and one in a map does not.
     if _is_named(trace.frame, r"odom\w*"):
         return "wheels"
-    is_in_a_map = _is_named(trace.frame, "map|world|earth|utm|enu") and trace.live(("px", "py"))
+    is_in_a_map = is_world(trace.frame) and trace.live(("px", "py"))
     return "wheels" if kind == ODOMETRY and not is_in_a_map else "position"
+
+
+def _part_of_a_pose(trace: Trace) -> str | None:
+    """Return the role of a pose whose x and y are marked as unmeasured, or are fillers."""
+    plane = trace.measured(POSITION[:2])
+    is_filler = not any(np.nanmax(np.abs(trace.column(name))) for name in plane)
+    if not is_filler or trace.live(TWIST[:2]) or (plane and trace.live(TURN)):
+        return None
+    if trace.live(("pz",)) or (not plane and trace.measured(("pz",))):
+        return "height"
+    # Odometry that turns on the spot also stays at zero.
+    is_odometry = plane and (trace.message_type == ODOMETRY or _is_named(trace.frame, r"odom\w*"))
+    return "attitude" if trace.live(ORIENTATION) and not is_odometry else None
 
 
 def _position_merit(trace: Trace) -> float:
@@ -171,7 +205,7 @@ def _position_merit(trace: Trace) -> float:
         return -evidence.deviation(trace, "px")
     if is_motion_capture(trace):
         return 0.0
-    if _is_named(trace.topic, _SATELLITE) or not trace.claimed("px"):
+    if _is_named(trace.topic, _SATELLITE) or not trace.stated("px"):
         return -1e3 + min(trace.rate, 100)
     return -10 * evidence.deviation(trace, "px")
 
@@ -185,6 +219,9 @@ _MERITS: dict[str, Callable[[Trace], Any]] = {
     "wheels": _wheels_merit,
     "imu": lambda trace: (bool(trace.live(TURN)), bool(trace.live(ORIENTATION)), trace.rate),
     "position": _position_merit,
+    "height": lambda trace: (bool(trace.live(("pz",))), -evidence.deviation(trace, "pz")),
+    "attitude": lambda trace: (len(trace.live(ORIENTATION)), trace.rate),
+    "velocity": lambda trace: (bool(trace.stated("vx")), trace.rate),
     "command": lambda trace: (
         bool(np.any(trace.totals)),
         trace.topic.endswith("/cmd_vel"),
@@ -196,6 +233,9 @@ _SECOND_BEST = {
     "wheels": "may repeat {}; add it if it is a separate sensor",
     "imu": "may be a copy of {}; add it if it is a separate device",
     "position": "may be made from {}, or lie in another frame; add it if neither is so",
+    "height": "may repeat {}, or start from another level; add it if neither is so",
+    "attitude": "may repeat {}; add it if it is a separate sensor",
+    "velocity": "may repeat {}",
     "command": "{} is the likelier command",
     "number": "a bare number, like {}",
 }

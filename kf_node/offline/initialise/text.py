@@ -9,12 +9,17 @@ from pathlib import Path
 
 import yaml
 
-from kf_node.offline.initialise.plan import Entry, Line, Lines, Plan, Value
+from kf_node.offline.initialise.plan import UNKNOWN_PLACE, Entry, Line, Lines, Plan, Value
 
 _WIDTH = 100
 _PLAIN = re.compile(r"[A-Za-z/][\w/]*", re.ASCII)
 _NOT_TEXT = re.compile(r"(?i)y|n|yes|no|on|off|true|false|null|nan|inf(inity)?")
-_DIGITS = {"datum": 10, "mount": 5, "rate": 3}  # any other number is a guess, and gets two
+_DIGITS = {
+    "beacon": 13,
+    "datum": 10,
+    "mount": 5,
+    "rate": 3,
+}  # any other number is a guess, and gets two
 _MOST_LEFT_OUT = 12
 
 
@@ -32,13 +37,13 @@ def config_text(plan: Plan, bag: Path) -> str:
     lines += ["    model:", *_block(plan.model, 3)]
     if plan.control:
         lines += ["    control:", *_block(_lines_of(plan.control), 3)]
-    if plan.sensors or plan.ranges:
+    if plan.sensors or plan.unplaced:
         lines.append("    sensors:" if plan.sensors else "    # sensors:")
     for name, entry in plan.sensors.items():
         lines += [f"      {name}:", *_block(_lines_of(entry), 4)]
-    for number, topic in enumerate(plan.ranges, start=1):
-        sensor = f"{{type: range, topic: {_yaml(topic)}, beacon: [X, Y, Z]}}"
-        lines.append(f"    #   range_{number}: {sensor}")
+    for name, entry in plan.unplaced.items():
+        pairs = (f"{key}: {_value(key, line.value)}" for key, line in _lines_of(entry).items())
+        lines.append(f"    #   {name}: {{{', '.join(pairs)}}}")
     if plan.left_out:
         lines += ["# Left out:", *(f"#   {printable(line)}" for line in _left_out(plan))]
     return "\n".join(lines) + "\n"
@@ -49,16 +54,19 @@ def summary(plan: Plan, bag: Path, output: Path) -> str:
     model = plan.model["type"]
     width = max(len(entry.trace.topic) for entry in plan.entries)
     lines = [f"Wrote {output}", f"Model: {model.value} ({model.why})", "Fused:"]
-    lines += [
-        f"  {entry.trace.topic:{width}}  {', '.join(entry.fuse) or 'as the control'}"
-        for entry in plan.entries
-    ]
+    lines += [f"  {entry.trace.topic:{width}}  {_use_of(entry)}" for entry in plan.entries]
     if plan.left_out:
         lines += ["Left out:", *(f"  {line}" for line in _left_out(plan))]
     lines += [f"Warning: {warning}" for warning in plan.warnings]
     replay = ["kf", "replay", str(bag), "--config", str(output), "-o", "out.csv"]
     lines.append(f"Next: {shlex.join(replay)} --report report.html")
     return "\n".join(map(printable, lines))
+
+
+def _use_of(entry: Entry) -> str:
+    if beacon := entry.extras.get("beacon"):
+        return f"range to {_value('beacon', beacon.value)}"
+    return ", ".join(entry.fuse) or "as the control"
 
 
 def _left_out(plan: Plan) -> list[str]:
@@ -68,7 +76,13 @@ def _left_out(plan: Plan) -> list[str]:
 
 
 def _comment(text: str) -> list[str]:
-    return textwrap.wrap(printable(text), _WIDTH, initial_indent="# ", subsequent_indent="#   ")
+    return textwrap.wrap(
+        printable(text),
+        _WIDTH,
+        initial_indent="# ",
+        subsequent_indent="#   ",
+        break_on_hyphens=False,
+    )
 
 
 def _lines_of(entry: Entry) -> Lines:
@@ -81,10 +95,16 @@ def _lines_of(entry: Entry) -> Lines:
 
 def _block(lines: Lines, depth: int) -> list[str]:
     return [
-        f"{'  ' * depth}{'# ' * suggested}{key}: {_yaml(value, _DIGITS.get(key, 2))}"
+        f"{'  ' * depth}{'# ' * suggested}{key}: {_value(key, value)}"
         + (f"  # {printable(why)}" if why else "")
         for key, (value, why, suggested) in lines.items()
     ]
+
+
+def _value(key: str, value: Value) -> str:
+    if value == UNKNOWN_PLACE:
+        return f"[{', '.join(UNKNOWN_PLACE)}]"
+    return _yaml(value, _DIGITS.get(key, 2))
 
 
 def _yaml(value: Value, digits: int = 2) -> str:

@@ -15,7 +15,7 @@ from kf_node.geometry import rotations
 from kf_node.geometry.frames import Frames
 from kf_node.geometry.geodesy import TangentPlane
 from kf_node.geometry.rotations import Quaternion
-from kf_node.messages import DECODERS, Fix, Imu, MalformedMessage, Motion, Numbers
+from kf_node.messages import DECODERS, Distance, Fix, Imu, MalformedMessage, Motion, Numbers
 from kf_node.messages.records import MOTION_LAYOUTS
 from kf_node.offline.bags import Bag, Topic
 from kf_node.parameters import Names
@@ -23,7 +23,8 @@ from kf_node.sensors.source import LARGEST_VALUE, SCALAR_MESSAGES
 from kf_node.state import SECOND, STANDARD, UNKNOWN_VARIANCE
 
 IMU, FIX = "sensor_msgs/msg/Imu", "sensor_msgs/msg/NavSatFix"
-TRACED = (*MOTION_LAYOUTS, IMU, FIX, *SCALAR_MESSAGES)
+RANGE = "sensor_msgs/msg/Range"
+TRACED = (*MOTION_LAYOUTS, IMU, FIX, RANGE, *SCALAR_MESSAGES)
 MOST_ROWS = 4096
 STRIDE = 0.25  # m; moves smaller than this may be jitter, so they do not add to `travel`
 
@@ -31,15 +32,15 @@ _LONGEST_STEP = 5 * SECOND
 _STILL = 1e-9
 _NOTHING = (math.nan,) * 3
 
-Record = Motion | Imu | Fix | Numbers
+Record = Motion | Imu | Fix | Distance | Numbers
 
 
 @dataclass(frozen=True)
 class Trace:
     """Evenly thinned readings of one topic, with a column per standard state name.
 
-    What a message lacks is NaN, and a bare number goes in the first column. The running totals
-    take in every message, so thinning loses nothing of them.
+    What a message lacks is NaN, and a range or bare number goes in the first column. The running
+    totals take in every message, so thinning loses nothing of them.
     """
 
     topic: str
@@ -49,12 +50,14 @@ class Trace:
     times: Matrix  # of receipt, in seconds since the bag began
     delays: Matrix  # from stamp to receipt, s; NaN without a stamp
     values: Matrix
-    variances: Matrix  # as claimed; 0 where nothing is
-    jitter: Matrix  # each value less the mean of the messages before and after it
+    variances: Matrix  # as stated; 0 where nothing is
+    jitter: Matrix  # each value less the straight line between the messages before and after it
+    earlier_jitter: Matrix  # the same for the message before
     totals: Matrix  # the twist, added up
     turned: Matrix  # the orientation's turn about the vertical, added up
     path: float  # the position's every step, added up
     travel: float  # the same in strides, which leaves jitter out
+    is_ned: bool = False  # its angles are from north-east-down; `turned` is always about up
 
     @property
     def frame(self) -> str:
@@ -75,8 +78,8 @@ class Trace:
         """Return one component's values."""
         return self.values[:, STANDARD.index(name)]
 
-    def claimed(self, name: str, quantile: float = 0.5) -> float:
-        """Return the variance that it typically claims for a component."""
+    def stated(self, name: str, quantile: float = 0.5) -> float:
+        """Return the variance that it typically states for a component."""
         return float(np.quantile(self.variances[:, STANDARD.index(name)], quantile))
 
     def measured(self, names: Names) -> Names:
@@ -85,7 +88,7 @@ class Trace:
             name
             for name in names
             if np.isfinite(self.column(name)).mean() > 0.5
-            and 0 <= self.claimed(name, 0.25) < UNKNOWN_VARIANCE
+            and 0 <= self.stated(name, 0.25) < UNKNOWN_VARIANCE
         )
 
     def live(self, names: Names) -> Names:
@@ -125,6 +128,24 @@ def _has_fix(fix: Fix) -> bool:
     return fix.status != -1 and is_on_earth and bool(fix.latitude or fix.longitude)
 
 
+def _is_valid(record: Record) -> bool:
+    if isinstance(record, Distance):
+        has_limits = record.max_range > record.min_range
+        low, high = (record.min_range, record.max_range) if has_limits else (0.0, LARGEST_VALUE)
+        return low <= record.range <= high
+    return not isinstance(record, Fix) or _has_fix(record)
+
+
+def _jitter(readings: Sequence[tuple[int, _Reading]]) -> list[float]:
+    if len(readings) < 3:
+        return [math.nan] * len(STANDARD)
+    start, middle, end = (time for time, _ in readings)
+    # At uneven intervals, steady motion would pass for noise about the plain mean.
+    share = (middle - start) / (end - start) if start < middle < end else 0.5
+    rows = ((*each.position, *_NOTHING, *each.rates) for _, each in readings)
+    return [b - a - share * (c - a) for a, b, c in zip(*rows, strict=True)]
+
+
 class _Tracer:
     """Keeps every nth reading of a topic, and doubles n whenever that becomes too many."""
 
@@ -132,23 +153,23 @@ class _Tracer:
         self._topic, self._start = topic, start
         self._first: Record | None = None
         self._plane: TangentPlane | None = None
-        self._recent: deque[_Reading] = deque(maxlen=3)
+        self._recent: deque[tuple[int, _Reading]] = deque(maxlen=4)
         self._rows: list[Matrix] = []
-        self._count, self._every, self._time = 0, 1, 0
+        self._count, self._every = 0, 1
         self._totals = [0.0] * 6
         self._turned = self._path = self._travel = 0.0
         self._waypoint: Sequence[float] | None = None
 
     def add(self, record: Record, receipt: int) -> None:
-        if isinstance(record, Fix) and not _has_fix(record):
+        if not _is_valid(record):
             return
         reading, time = self._read(record), record.stamp or receipt
         if self._recent:
-            step = time - self._time
-            self._add_up(self._recent[-1], reading, step / SECOND * (abs(step) < _LONGEST_STEP))
+            then, before = self._recent[-1]
+            step = time - then
+            self._add_up(before, reading, step / SECOND * (abs(step) < _LONGEST_STEP))
         self._first = self._first or record
-        self._time = time
-        self._recent.append(reading)
+        self._recent.append((time, reading))
         if self._count % self._every == 0:
             self._keep(receipt, (receipt - record.stamp) / SECOND if record.stamp else math.nan)
         self._count += 1
@@ -158,6 +179,9 @@ class _Tracer:
             return _of_motion(record)
         if isinstance(record, Imu):
             return _of_imu(record)
+        if isinstance(record, Distance):
+            stated = (record.variance,) + (0.0,) * 14
+            return _Reading((record.range, *_NOTHING[1:]), None, _NOTHING * 3, stated)
         if isinstance(record, Numbers):
             return _Reading((record.values[0], *_NOTHING[1:]), None, _NOTHING * 3, (0.0,) * 15)
         self._plane = self._plane or TangentPlane(record.latitude, record.longitude, 0.0)
@@ -182,13 +206,11 @@ class _Tracer:
                 self._waypoint = place
 
     def _keep(self, receipt: int, delay: float) -> None:
-        now = self._recent[-1]
+        recent = list(self._recent)
+        now = recent[-1][1]
         angles = rotations.to_euler(now.rotation) if now.rotation else _NOTHING
         values = (*now.position, *angles, *now.rates)
-        jitter = [math.nan] * len(STANDARD)
-        if len(self._recent) == 3:
-            rows = ((*each.position, *_NOTHING, *each.rates) for each in self._recent)
-            jitter = [b - (a + c) / 2 for a, b, c in zip(*rows, strict=True)]
+        jitter = _jitter(recent[-3:]) + _jitter(recent[:-1])
         time = (receipt - self._start) / SECOND
         row = (time, delay, self._turned, *self._totals, *values, *jitter, *now.variances)
         self._rows.append(np.array(row))
@@ -200,7 +222,7 @@ class _Tracer:
         if self._first is None:
             return None
         rows = np.array(self._rows)
-        values, jitter, variances = np.split(rows[:, 9:], 3, axis=1)
+        values, jitter, earlier, variances = np.split(rows[:, 9:], 4, axis=1)
         return Trace(
             topic=self._topic.name,
             message_type=self._topic.message_type,
@@ -212,6 +234,7 @@ class _Tracer:
             totals=rows[:, 3:9],
             values=np.where(np.abs(values) < LARGEST_VALUE, values, np.nan),
             jitter=np.where(np.abs(jitter) < LARGEST_VALUE, jitter, np.nan),
+            earlier_jitter=np.where(np.abs(earlier) < LARGEST_VALUE, earlier, np.nan),
             variances=np.nan_to_num(variances, nan=-1.0, posinf=UNKNOWN_VARIANCE, neginf=-1.0),
             path=self._path,
             travel=self._travel,
