@@ -125,7 +125,7 @@ class Sections:
         # ROS 1 files have no `ros__parameters`, and may have no node's name either.
         sections = self._sections or {
             ("**",): flattened(self._tree),
-            **{_split(k) or ("**",): v for k, v in self._tree.items() if isinstance(v, Mapping)},
+            **{(k,): flattened(v) for k, v in self._tree.items() if isinstance(v, Mapping)},
         }
         has_navsat = any(foreign.is_navsat(own, name[-1]) for name, own in sections.items())
         return has_navsat and not any(

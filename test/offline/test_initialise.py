@@ -271,7 +271,8 @@ def test_a_receivers_velocity_is_fused_if_it_follows_the_fixes(init, axes, is_fu
         return Motion(odometry.stamp, "map", "", None, None, (v.real, v.imag, 0, 0, 0, 0), C)
 
     result = init(with_copy(scenario, "/odom", "/gps/vel", TWIST, in_world).without("/odom"))
-    assert ("/gps/vel" in result.fused) == is_fused
+    sensor = result.settings.sensors.get("gps_velocity")
+    assert (sensor and sensor.mount) == ((-0.4, 0.2, 0.8) if is_fused else None)
 
 
 def only(*measured):
@@ -292,7 +293,8 @@ def test_a_depth_is_fused_and_nothing_else_of_its_pose(init, kind, frame, covari
     rover = rovers.Rover.driven(0, 15.0)
     t = rover.ticks(10)
     stamps, noise = to_stamps(t), rover.random.normal(0, 0.01, (len(t), 4))
-    velocity = np.column_stack([rover.at(t, rover.speed), 0 * t, 0 * t - 0.1]) + noise[:, :3]
+    velocity = np.column_stack([rover.at(t, rover.speed), 0 * t, 0 * t - 0.115]) + noise[:, :3]
+    gyro = rover.gyro()
     log = [
         Motion(stamp, "base_link", "", None, None, (*v, 0, 0, 0), only(0, 1, 2))
         for stamp, v in zip(stamps, velocity.tolist(), strict=True)
@@ -304,12 +306,12 @@ def test_a_depth_is_fused_and_nothing_else_of_its_pose(init, kind, frame, covari
     scenario = rover.scenario(
         stream("/dvl", TWIST, stamps, log),
         stream("/depth", kind, stamps, depths),
-        rovers.imu(*rover.gyro(rate=20)),
+        rovers.imu(*gyro, yaw=rover.at(gyro[0], rover.yaw)),
     )
     result = init(scenario)
     assert (result.fused["/depth"], result.fused["/dvl"]) == ("pz", "vx vy vz")
     assert result.estimates()[-1].value("pz") == pytest.approx(-13.5, abs=0.05)
-    assert result.final_error(scenario) < 0.3
+    assert result.final_error(scenario) < 0.1  # the bias in vz has not passed for a scale
 
 
 def test_a_pose_that_measures_only_heading_is_fused(init):

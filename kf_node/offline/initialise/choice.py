@@ -78,6 +78,9 @@ def _plan_robot(plan: Plan, cast: Cast, frames: Frames, places: Places) -> None:
             plan.model["axes"] = Line(POSITION[:2], "the beacons say nothing of its height")
     if model == "planar":
         cast.dismiss("height", "it hardly changes, and the planar model has no height")
+    if cast.height and cast.wheels and not (cast.position or cast.ranges):
+        why = "height alone cannot tell a scale from a bias in vz"
+        plan.model["speed_scale_variance"] = Line(0.0, why)
     rig = placing.Rig(base, frames)
     entries.add_sensors(plan, cast, model, rig)
     ranges.add_sensors(plan, cast, places)
@@ -116,7 +119,8 @@ def _model(cast: Cast, is_ranged_in_3d: bool) -> tuple[str, str]:
     )
     if flies or floats:
         why = "it leaves the ground" if flies else "its vertical motion is measured"
-        if is_strapdown and (wheels or is_located):
+        # With no fixes, an IMU's own tilt leaves the accelerometer nothing to add but its errors.
+        if is_strapdown and (is_located or (wheels and imu and not evidence.tilt(imu))):
             return "inertial", f"{why}, and it has a fast gyro and accelerometer"
         if wheels or has_attitude:
             return "spatial", why

@@ -66,6 +66,7 @@ def add_sensors(plan: Plan, cast: Cast, model: str, rig: Rig) -> None:
     if cast.velocity:
         fuse = cast.velocity.measured(VELOCITY[: len(plan.sensors["gps"].fuse)])
         plan.sensors["gps_velocity"] = Entry(cast.velocity, "twist", fuse, "along the world's axes")
+        rig.place_at_antenna(plan.sensors["gps_velocity"], plan.sensors["gps"].trace)
     if cast.height:
         _add_height(plan, cast.height, cast.position, model)
     if cast.attitude:
@@ -199,7 +200,7 @@ def _fuse_imu(plan: Plan, position: Trace | None, model: str, mount: Quaternion)
     if model == "inertial":
         entry.fuse = TURN + ACCELERATION
         return
-    angles = imu.live(ORIENTATION[:2])
+    angles = evidence.tilt(imu)
     if imu.live(("yaw",)):
         is_compass, entry.why = _judge_yaw(imu, position, mount)
         if is_compass or not gyro:

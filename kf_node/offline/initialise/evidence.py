@@ -10,6 +10,7 @@ from kf_node.arrays import Matrix
 from kf_node.geometry import rotations
 from kf_node.geometry.rotations import Quaternion
 from kf_node.offline.initialise.traces import FIX, Trace
+from kf_node.parameters import Names
 from kf_node.state import ACCELERATION, GRAVITY, ORIENTATION, POSITION, STANDARD
 
 _FEWEST_LEGS = 3
@@ -19,6 +20,7 @@ _BENT = 2.0  # rad; an arc that turns so far is a fifth longer than its chord
 _OUTLIER = 6.0  # times the median size, which is four deviations of a Gaussian
 _STEEPEST_GROUND = 0.05  # climb per distance, over a whole run
 _COURSE_TOLERANCE = 0.25  # of the distance
+_STEADY_FORCE = 0.3  # m/s^2, or two degrees of tilt
 _START = 2.0  # s
 _WHITE = 2.5  # see `scatter`: white noise gives 5, and motion less than 1
 _LEAST_FLIGHT = 0.3  # m of height
@@ -175,6 +177,15 @@ def up(imu: Trace) -> Matrix | None:
     force = np.array([np.nanmedian(imu.column(name)) for name in ACCELERATION])
     strength = float(np.linalg.norm(force))
     return force / strength if _is_gravity(strength) else None
+
+
+def tilt(imu: Trace) -> Names:
+    """Return which of roll and pitch it measures. Steady ones count if gravity is steady too."""
+    is_steady = up(imu) is not None and all(
+        np.nanstd(imu.column(name)) < _STEADY_FORCE for name in ACCELERATION
+    )
+    is_level = is_steady and imu.live(("yaw",))
+    return imu.measured(ORIENTATION[:2]) if is_level else imu.live(ORIENTATION[:2])
 
 
 def leaves_the_ground(trace: Trace) -> bool:

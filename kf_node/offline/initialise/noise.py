@@ -17,11 +17,14 @@ _RTK_DEVIATION = 0.3  # m; of a float solution, which has that status too
 
 # A smooth signal may still be wrong, so its scatter is never taken for less than these.
 _LEAST_DEVIATION = {
-    **dict.fromkeys(POSITION, 0.1),
-    **dict.fromkeys(ORIENTATION + VELOCITY + TURN, 0.05),
+    **dict.fromkeys(POSITION + ORIENTATION + VELOCITY + TURN, 0.05),
     **dict.fromkeys(ACCELERATION, 0.2),
 }
-_LEAST_BY_TYPE = {"imu": dict.fromkeys(TURN, 0.01), "gnss": dict.fromkeys(POSITION, 3.0)}
+_LEAST_BY_TYPE = {
+    "imu": dict.fromkeys(TURN, 0.01),
+    "gnss": dict.fromkeys(POSITION, 3.0),
+    "range": {"px": 0.1},
+}
 
 
 def settle_variance(plan: Plan, entry: Entry) -> None:
@@ -71,5 +74,5 @@ def _least_variance(entry: Entry, name: str) -> float:
     if is_motion_capture(trace):
         least = 0.01
     if "mode" in entry.extras and name in POSE:  # two poses make a rate, which should err so much
-        least = min(least, _LEAST_DEVIATION["vx"]) / (trace.rate * math.sqrt(2))
+        least /= trace.rate * math.sqrt(2)
     return least**2

@@ -87,6 +87,11 @@ class Rig:
                 "has a guessed `mount`. Measure it, or publish the transform and remove it."
             )
 
+    def place_at_antenna(self, entry: Entry, fixes: Trace) -> None:
+        """A receiver's velocity names the world's frame, so only its fixes say where it is."""
+        if (mount := self._mount(fixes.frame)) and any(mount.translation):
+            entry.extras["mount"] = Line(tuple(mount.translation), f"at {fixes.frame}")
+
     def place_imu(self, plan: Plan, entry: Entry, wheels: Trace | None) -> Quaternion:
         """Return the IMU's rotation. Gravity overrules TF, unless the wheels side with TF."""
         imu = entry.trace

@@ -192,10 +192,10 @@ def _part_of_a_pose(trace: Trace) -> str | None:
     is_filler = not any(np.nanmax(np.abs(trace.column(name))) for name in plane)
     if not is_filler or trace.live(TWIST[:2]) or (plane and trace.live(TURN)):
         return None
-    if trace.live(("pz",)) or (not plane and trace.measured(("pz",))):
+    # Odometry that is parked, or turns on the spot, also stays at zero.
+    is_odometry = trace.measured(("vx",)) or (plane and _is_named(trace.frame, r"odom\w*"))
+    if trace.live(("pz",)) or (trace.measured(("pz",)) and not (plane or is_odometry)):
         return "height"
-    # Odometry that turns on the spot also stays at zero.
-    is_odometry = plane and (trace.message_type == ODOMETRY or _is_named(trace.frame, r"odom\w*"))
     return "attitude" if trace.live(ORIENTATION) and not is_odometry else None
 
 
