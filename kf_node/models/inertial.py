@@ -136,6 +136,7 @@ class Inertial(Model):
         if self._has_scale:
             F[POSITION, ATTITUDE.start :] *= x[_SCALE]
             F[POSITION, _SCALE] = travel
+            F[2, _SCALE] *= self.suite.is_located  # a depth alone cannot tell it from a bias of vz
             travel *= x[_SCALE]
 
         moved = list(x)

@@ -48,6 +48,7 @@ class Spatial(Vehicle):
         F[POSITION, TURN] = swing @ turn.middle_by_turn * travel_twist[3:]
         F[POSITION, ACCELERATION] = turn.middle * (scale * distance_a)
         F[POSITION, _SCALE] = unscaled
+        F[2, _SCALE] *= self.suite.is_located  # a depth alone cannot tell it from a bias of vz
         F[ATTITUDE, TURN] = turn.end_by_turn * travel_twist[3:]
         F[VELOCITY, ACCELERATION] = EYE * v_a
 

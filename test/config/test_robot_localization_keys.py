@@ -237,6 +237,13 @@ def test_the_user_s_noise_is_kept_and_nothing_is_added_to_it(written):
     assert not settings.gate.enabled
 
 
+def test_a_yaw_s_offset_is_learnt_beside_gnss_whatever_the_noise():
+    settings = read(
+        GPS, given("imu0", "yaw wz"), navsat={}, process_noise_covariance=NOISE
+    ).settings
+    assert "imu0_compass_offset" in Estimator(settings).filter.layout.names
+
+
 def test_a_file_with_no_noise_gets_our_noise_and_our_gate():
     loaded = read()
     assert loaded.settings.model.process_noise is None

@@ -186,4 +186,5 @@ def test_inertial_model_with_a_dvl_tells_the_grade_of_its_gyro(bias):
     ]
     result = run(record(route, sensors, 0), config("inertial", imu=IMU, dvl=WHEELS))
     assert result.last.value("imu_gyro_bias_x") == pytest.approx(bias, abs=5e-4)
-    assert result.worst() < (6.0 if bias else 0.5)
+    assert result.worst() < (1.0 if bias else 0.5)
+    assert result.worst("yaw") < DEGREE

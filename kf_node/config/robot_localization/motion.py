@@ -52,6 +52,8 @@ def translate_noise(unread: Unread, draft: Draft, states: Names, inputs: list[In
             draft.put(f"{source.key}.couple_acceleration", False, OWN_TUNING)
         for key, names in _LEARNT.get(source.type, {}).items():
             draft.put(f"{source.key}.{key}", 0.0 if source.fuses(names) else None, OWN_TUNING)
+        if any(each.type == "gnss" for each in inputs):  # no tuning makes up for a yaw's offset
+            draft.remove(f"{source.key}.compass_offset_variance")
 
 
 def translate_start(unread: Unread, draft: Draft, states: Names, inputs: list[Input]) -> None:

@@ -21,6 +21,7 @@ from kf_node.fusion.filter.prediction import Predictor
 from kf_node.fusion.filter.redundancy import Redundancy
 from kf_node.fusion.filter.streams import Streams
 from kf_node.fusion.filter.update import Updater
+from kf_node.fusion.filter.vertical_bias import VerticalBias
 from kf_node.kalman import kernels
 from kf_node.sensors.observation import Deferred, Measurement
 from kf_node.state import SECOND, Command
@@ -60,7 +61,7 @@ class Filter:
         self.view = View(self.layout, has_body_velocity=self.model.has_body_velocity)
         gate, initialiser = Gate(assembly), Initialiser(assembly, predictor)
         self._unchecked = initialiser.unchecked
-        self._delays = Delays(assembly)
+        self._delays, self._vertical_bias = Delays(assembly), VerticalBias(assembly)
         updater = Updater(assembly, predictor, gate, initialiser, self._delays)
         self.bank = Bank(assembly, predictor, gate, initialiser, updater)
         self._inputs = Inputs(
@@ -162,7 +163,7 @@ class Filter:
 
     def present(self, stamp: int, x: list[float], P: Matrix) -> Estimate:
         """Return the filter's own state and covariance as users read them."""
-        x, P = self._delays.published(x, P)
+        x, P = self._delays.published(self._vertical_bias.published(x, P), P)
         if published := self.model.published(x[: self._size]):
             shown, J = published
             x, P = shown + x[self._size :], kernels.propagate(P, J, *self._unchanged)
