@@ -18,7 +18,7 @@ from kf_node.state import SECOND, VELOCITY
 _PERIOD = SECOND // 10
 _CORRELATION_TIME = 0.5  # s for which a robot keeps a velocity
 _MEMORY = 20.0  # s
-_FIRST_SPEED, _LEAST_SPEED = 1.0, 0.3  # m/s
+_FIRST_SPEED, _LEAST_SPEED = 0.5, 0.3  # m/s
 
 
 class SpeedPrior:
