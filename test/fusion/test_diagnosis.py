@@ -47,6 +47,14 @@ def advice(text):
     }
 
 
+def settings_of(result, sensor):
+    """Return the settings that its findings carry as data."""
+    checks = result.estimator.monitor.diagnosis.findings().values()
+    faults = filter(None, (found.get(f"sensors.{sensor}") for found in checks))
+    pairs = (pair for fault in faults for pair in fault.settings.items())
+    return {key: list(value) if isinstance(value, tuple) else value for key, value in pairs}
+
+
 def gyro_times(factor):
     return "/imu", lambda r: r._replace(
         angular_velocity=tuple(factor * w for w in r.angular_velocity)
@@ -91,6 +99,7 @@ FAULTS = {
         False,
     ),
     "wheels' turn mirrored": (twist_times(1, 1, 1, 1, 1, -1), "wheels", "opposite sign", False),
+    "wheels' turn rate empty": (twist_times(1, 1, 1, 1, 1, 0), "wheels", "its yaw", False),
     "wheels in km/h": (twist_times(3.6, 1, 1, 1, 1, 1), "wheels", "km/h", False),
     "wheels in km/h, with no pose": (no_pose(3.6), "wheels", "km/h", True),
     "twist backwards": (twist_times(-1, 1, 1, 1, 1, 1), "wheels", "opposite sign", False),
@@ -120,6 +129,7 @@ def test_fault_is_named_and_its_advice_cures_it(fault):
         assert health.name.endswith(culprit) or health.level < WARN
 
     cure = advice(found[culprit])
+    assert cure == settings_of(result, culprit)
     if fault == "fixes in mm":
         cure["variance"] = 0.02**2  # it states that in m^2
     cured = run(drive, config(**sensors | {culprit: sensors[culprit] | cure}))

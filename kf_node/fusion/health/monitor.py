@@ -106,7 +106,7 @@ class Monitor:
         for check, found in self.diagnosis.review(receipt).items():
             for key, status in self.statuses.items():
                 if key in found:
-                    status.say(MISLEADS + check, found[key], WARN, receipt)
+                    status.say(MISLEADS + check, found[key].text, WARN, receipt)
                 else:  # more evidence has moved the blame
                     status.retract(MISLEADS + check)
         if abs(offset) > FOREIGN:

@@ -10,6 +10,7 @@ from typing import Any
 
 from kf_node.fusion.assembly import Assembly
 from kf_node.fusion.health.diagnosis.accelerometer import AccelerometerCheck
+from kf_node.fusion.health.diagnosis.fault import Fault
 from kf_node.fusion.health.diagnosis.odometry import TwistCheck
 from kf_node.fusion.health.diagnosis.totals import Totals
 from kf_node.fusion.health.diagnosis.travel import TravelCheck
@@ -49,30 +50,36 @@ class Diagnosis:
                 if measurement.observation.names[:2] == ("px", "py"):
                     self._travels[source].latest = stamp, measurement
 
-    def review(self, now: int) -> dict[str, dict[str, str]]:
-        """Return what is wrong: for each check that finds anything, the text by sensor."""
+    def review(self, now: int) -> dict[str, dict[str, Fault]]:
+        """Return what is wrong: for each check that finds anything, the fault by sensor."""
         fresh = [totals for totals in self._totals.values() if _is_fresh(totals)]
         if not fresh:
             return {}
         for totals in fresh:
-            if check := self._accelerometers.get(totals) or self._twists.get(totals):
-                check.sample()
+            if totals in self._accelerometers:
+                self._accelerometers[totals].sample()
+            elif totals in self._twists:
+                self._twists[totals].sample(now)
         headings = self._turning.sample(now, fresh)
         driven = {totals.key: totals.driven for totals in self._twists if totals in fresh}
         for travel in self._travels.values():
             travel.sample({key: way for key, way in driven.items() if key != travel.key}, headings)
-        return {name: found for name, found in self._findings().items() if found}
+        return {name: found for name, found in self.findings().items() if found}
 
-    def _findings(self) -> dict[str, dict[str, str]]:
+    def findings(self) -> dict[str, dict[str, Fault]]:
+        """Return each check's faults by sensor, on the evidence so far."""
         checks: tuple[tuple[Totals, AccelerometerCheck | TwistCheck], ...]
         checks = (*self._accelerometers.items(), *self._twists.items())
-        own = {totals.key: text for totals, check in checks if (text := check.finding())}
+        own = {totals.key: fault for totals, check in checks if (fault := check.finding())}
         upside_down = [each for each, check in self._accelerometers.items() if check.is_upside_down]
         # A sensor that contradicts itself explains the distances too.
         travels = () if own else self._travels.values()
+        # One whose twist is to be replaced needs no second `fuse` for its turn rate.
+        replaced = {key for key, fault in own.items() if "fuse" in fault.settings}
+        turning = self._turning.findings(upside_down)
         return {
             "own": own,
-            "turning": dict(self._turning.findings(upside_down)),
+            "turning": {key: fault for key, fault in turning if key not in replaced},
             "distance": dict(pair for each in travels for pair in each.findings(self._totals)),
         }
 

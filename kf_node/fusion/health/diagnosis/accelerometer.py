@@ -6,6 +6,7 @@ import math
 import statistics
 from collections import deque
 
+from kf_node.fusion.health.diagnosis.fault import Fault, correctable
 from kf_node.fusion.health.diagnosis.ratio import Ratio, correction
 from kf_node.fusion.health.diagnosis.totals import Totals
 from kf_node.sensors.imu import Imu
@@ -34,28 +35,27 @@ class AccelerometerCheck:
         """Whether gravity has come from the wrong side all along."""
         return len(self._uprightness) > _SAMPLES // 4 and max(self._uprightness) < -0.7
 
-    def finding(self) -> str:
+    def finding(self) -> Fault | None:
         """Return what is wrong with it, if it is fused."""
         imu, ratio = self._imu, self._strength.value
         if ratio is None or {*imu.fused}.isdisjoint(ACCELERATION):
-            return ""
+            return None
         reads = f"its accelerometer reads {ratio * GRAVITY:.3g} where gravity is 9.81 m/s^2"
         is_steady = abs(statistics.fmean(self._uprightness)) > 0.7
         if not imu.has_gravity:
-            return f"{reads}, so it includes gravity. Set `has_gravity: true`." * (
-                0.8 < ratio < 1.25 and is_steady
-            )
+            fault = correctable(f"{reads}, so it includes gravity", has_gravity=True)
+            return fault if 0.8 < ratio < 1.25 and is_steady else None
         if ratio < 0.05 or (ratio < 0.5 and not is_steady):
-            return f"{reads}, so gravity has been taken out. Set `has_gravity: false`."
+            return correctable(f"{reads}, so gravity has been taken out", has_gravity=False)
         if not 0.5 < ratio < 3:
             unit, scale = correction(ratio, imu.acceleration_scale, _UNITS)
-            return (
-                f"{reads}, so it is {unit or 'in other units'}. Set `acceleration_scale: {scale}`."
-            )
+            evidence = f"{reads}, so it is {unit or 'in other units'}"
+            return correctable(evidence, acceleration_scale=scale)
         if self.is_upside_down:
-            return (
-                "its accelerometer finds gravity the wrong way up. If its axes are north-east-down "
-                "or it is upside down, set `mount: [0, 0, 0, 3.14159, 0, 0]` with its x, y and z. "
+            advice = (
+                "If its axes are north-east-down or it is upside down, set "
+                "`mount: [0, 0, 0, 3.14159, 0, 0]` with its x, y and z. "
                 "If only the sign is wrong, set `acceleration_scale: -1`."
             )
-        return ""
+            return Fault("its accelerometer finds gravity the wrong way up", advice, {})
+        return None

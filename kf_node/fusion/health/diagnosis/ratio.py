@@ -40,11 +40,13 @@ class Ratio:
         self.value = median if agreeing >= max(_FEWEST, _AGREEMENT * len(self._legs)) else None
 
 
-def correction(ratio: float, scale: tuple[float, ...], units: dict[float, str]) -> tuple[str, str]:
+def correction(
+    ratio: float, scale: tuple[float, ...], units: dict[float, str]
+) -> tuple[str, float | tuple[float, ...]]:
     """Return the units that a ratio suggests, if any, and the scale that would undo it."""
     factor, name = 1 / ratio, ""
     for size, unit in units.items():
         if 0.8 < abs(ratio) / size < 1.25:
             factor, name = abs(ratio) / ratio / size, unit
-    factors = [f"{factor * each:.6g}" if name else f"{factor * each:.3g}" for each in scale]
-    return name, factors[0] if len(factors) == 1 else f"[{', '.join(factors)}]"
+    factors = tuple(float(f"{factor * each:.{6 if name else 3}g}") for each in scale)
+    return name, factors[0] if len(factors) == 1 else factors

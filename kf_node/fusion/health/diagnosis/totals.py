@@ -29,6 +29,7 @@ class Totals:
         self.driven = 0.0  # the length of the way that its velocity gives
         self.step = 0j  # that velocity's integral since the last review, as x + iy
         self.force: Vector | None = None  # its latest acceleration
+        self.mount = Pose()  # an IMU's
         self._stamp, self._is_fresh = 0, False
         self._x = self._y = self._z = 0.0
         self._step = 0j
@@ -70,7 +71,7 @@ class Totals:
         return True
 
     def _review_imu(self, sensor: Imu, message: ImuRecord, turn: Vector) -> None:
-        mount = sensor.mount_of(message.frame, self._stamp)
+        self.mount = mount = sensor.mount_of(message.frame, self._stamp)
         if _is_measured(message.angular_velocity_covariance, 0):
             self._add_turn(turn, sensor.turn_rate_scale, mount)
         self._follow(sensor.orientation(message), mount)

@@ -9,7 +9,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from kf_node.fusion.health.diagnosis.odometry import SPEED_UNITS
+from kf_node.fusion.health.diagnosis.fault import Fault, correctable
+from kf_node.fusion.health.diagnosis.odometry import LENGTH_UNITS, SPEED_UNITS
 from kf_node.fusion.health.diagnosis.ratio import Ratio, correction
 from kf_node.fusion.health.diagnosis.totals import Totals
 from kf_node.sensors.gnss import Gnss
@@ -23,7 +24,6 @@ _SCATTER_SAMPLES = 12
 _LONGEST_GAP = 5 * SECOND
 _FAR_OFF = 2.8  # a bent way is longer than its chord, but not by this much leg after leg
 _BEND = 0.2, 2.0  # rad between two legs: less is noise, and more may be a reversal
-_LENGTH_UNITS = {100.0: "in cm", 1000.0: "in mm"}
 
 
 class TravelCheck:
@@ -86,25 +86,24 @@ class TravelCheck:
             math.copysign(1.0, sum(votes)) if abs(sum(votes)) >= max(4, 0.7 * len(votes)) else 0.0
         )
 
-    def findings(self, totals: Mapping[str, Totals]) -> Iterator[tuple[str, str]]:
+    def findings(self, totals: Mapping[str, Totals]) -> Iterator[tuple[str, Fault]]:
         """Yield each sensor whose distances are in other units. That makes numbers larger."""
         for key, distances in self._distances.items():
             ratio, wheels = distances.value, totals[key].sensor
             if ratio is None or 1 / _FAR_OFF < ratio < _FAR_OFF or not isinstance(wheels, Twist):
                 continue
             if not ratio:
-                yield key, f"its twist stays zero while {self.key} moves. Check its driver."
+                evidence = f"its twist stays zero while {self.key} moves"
+                yield key, correctable(evidence, "Check its driver. Meanwhile, set", enabled=False)
             elif ratio > 1 or isinstance(self.sensor, Gnss):
                 unit, scale = correction(ratio, wheels.velocity_scale, SPEED_UNITS)
                 goes = f"it goes {ratio:.3g} m for each metre that {self.key} does"
-                yield (
-                    key,
-                    f"{goes}, so it is {unit or 'in other units'}. Set `velocity_scale: {scale}`.",
-                )
+                evidence = f"{goes}, so it is {unit or 'in other units'}"
+                yield key, correctable(evidence, velocity_scale=scale)
             else:
-                unit, scale = correction(1 / ratio, self.sensor.position_scale, _LENGTH_UNITS)
+                unit, scale = correction(1 / ratio, self.sensor.position_scale, LENGTH_UNITS)
                 goes = f"it goes {1 / ratio:.3g} m for each metre that {key} does"
-                yield (
-                    self.key,
-                    f"{goes}. If it is {unit or 'in other units'}, set `position_scale: {scale}`.",
-                )
+                lead = f"If it is {unit or 'in other units'}, set"
+                fault = correctable(goes, lead, position_scale=scale)
+                # A factor that is no unit's could as well be the wheels'.
+                yield self.key, fault if unit else fault._replace(settings={})

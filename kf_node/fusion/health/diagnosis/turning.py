@@ -9,12 +9,17 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
+from kf_node.fusion.health.diagnosis.fault import Fault, Setting, correctable, quoted
 from kf_node.fusion.health.diagnosis.ratio import Ratio, correction
 from kf_node.fusion.health.diagnosis.totals import Totals
 from kf_node.fusion.health.diagnosis.travel import TravelCheck
+from kf_node.geometry import rotations
+from kf_node.parameters import Names
 from kf_node.sensors.gnss import Gnss
 from kf_node.sensors.imu import Imu
+from kf_node.sensors.part import per_axis
 from kf_node.sensors.twist import Twist
+from kf_node.state import ORIENTATION
 
 _LEG = 0.25  # rad
 _FAR_OFF = 3.0  # skidding wheels stay within this factor, which the filter learns
@@ -43,13 +48,13 @@ class Heading(NamedTuple):
         """Whether the filter uses it."""
         return ("wz" if self.is_rate else "yaw") in self.totals.sensor.fused
 
-    def setting(self, ratio: float) -> str:
-        """Return the line of config that undoes this ratio to the truth."""
+    def settings(self, ratio: float) -> dict[str, Setting]:
+        """Return the config that undoes this ratio to the truth."""
         sensor = self.totals.sensor
         if self.is_rate and isinstance(sensor, Imu | Twist):
             _, scale = correction(ratio, sensor.turn_rate_scale, {1.0: "in rad/s", **_UNITS})
-            return f"`turn_rate_scale: {scale}`"
-        return "`reference: ned`" if isinstance(sensor, Imu) else "`fuse` without yaw"
+            return {"turn_rate_scale": scale}
+        return {"reference": "ned"} if isinstance(sensor, Imu) else _without(sensor.fused, "yaw")
 
 
 class TurningCheck:
@@ -76,23 +81,23 @@ class TurningCheck:
                 found[b if a == heading else a] = ratio.value if a == heading else 1 / ratio.value
         return found
 
-    def findings(self, upside_down: Collection[Totals]) -> Iterator[tuple[str, str]]:
+    def findings(self, upside_down: Collection[Totals]) -> Iterator[tuple[str, Fault]]:
         """Yield each sensor that is at fault, and why."""
         ratios = {heading: self._against(heading) for heading in self._headings}
         support = {h: self._support(h, ratios[h]) - 1.5 * (h.totals in upside_down) for h in ratios}
         for heading in filter(lambda each: each.is_fused, self._headings):
-            text = self._of_units(heading, ratios[heading])
+            fault = self._of_units(heading, ratios[heading])
             opposed = [other for other, ratio in ratios[heading].items() if ratio < 0]
             courses = [t.key for t in self._travels if t.sense(heading.name) < 0]
             is_worst = all(support[heading] <= support[other] for other in opposed)
-            if not text and support[heading] < 0 and is_worst and (opposed or courses):
+            if not fault and support[heading] < 0 and is_worst and (opposed or courses):
                 tied = [other for other in opposed if support[other] == support[heading]]
                 names = [other.name for other in opposed] + [
                     f"the course of {key}" for key in courses
                 ]
-                text = _of_sign(heading, names, tied, heading.totals in upside_down)
-            if text:
-                yield heading.totals.key, text
+                fault = _of_sign(heading, names, tied, heading.totals in upside_down)
+            if fault:
+                yield heading.totals.key, fault
         yield from self._of_mirrored_fixes()
 
     def _support(self, heading: Heading, ratios: dict[Heading, float]) -> float:
@@ -104,47 +109,60 @@ class TurningCheck:
         courses = sum(t.sense(heading.name) for t in self._travels if t.key not in signs)
         return own + courses + sum(map(statistics.fmean, signs.values()))
 
-    def _of_units(self, heading: Heading, ratios: dict[Heading, float]) -> str:
+    def _of_units(self, heading: Heading, ratios: dict[Heading, float]) -> Fault | None:
         if not heading.is_rate:
-            return ""
+            return None
         for other, ratio in ratios.items():  # an angle has no units to get wrong
             if abs(ratio) > _FAR_OFF or (abs(ratio) < 1 / _FAR_OFF and not other.is_rate):
-                unit = correction(ratio, (1.0,), _UNITS)[0] or "in other units"
-                return (
-                    f"its turn rate is {ratio:.3g} times {other.name}, so it is {unit}. "
-                    f"Set {heading.setting(ratio)}."
-                )
+                unit = correction(ratio, (1.0,), _UNITS)[0]
+                times = f"its turn rate is {ratio:.3g} times {other.name}"
+                evidence = f"{times}, so it is {unit or 'in other units'}"
+                fault = correctable(evidence, "Set", **heading.settings(ratio))
+                # A factor that is no unit's may be wheels skidding, so no gyro is scaled by it.
+                is_gyro = isinstance(heading.totals.sensor, Imu)
+                is_clear = unit or other.totals is heading.totals or not is_gyro
+                return fault if is_clear else fault._replace(settings={})
         turning = (h for h in self._headings if h.is_fused and abs(h.value or 0.0) > _LONG_TURN)
         if heading.value == 0 and (rival := next(turning, None)):
-            return f"its turn rate stays zero while {rival.name} turns. Leave wz out of its `fuse`."
-        return ""
+            evidence = f"its turn rate stays zero while {rival.name} turns"
+            return correctable(evidence, "Set", **_without(heading.totals.sensor.fused, "wz"))
+        return None
 
-    def _of_mirrored_fixes(self) -> Iterator[tuple[str, str]]:
+    def _of_mirrored_fixes(self) -> Iterator[tuple[str, Fault]]:
         for travel in self._travels:
             senses = {h.totals.key: s for h in self._headings if (s := travel.sense(h.name))}
             senses.pop(travel.key, None)
             if sum(senses.values()) < -1 and not isinstance(travel.sensor, Gnss):
-                text = (
+                evidence = (
                     f"its course turns the opposite way to {' and '.join(senses)}, so its axes are "
-                    "mirrored or north-east-down. Set `position_scale: [1, -1, -1]`; fuse no yaw."
+                    "mirrored or north-east-down"
                 )
-                yield travel.key, text
+                x, y, z = per_axis(travel.sensor.position_scale)
+                fuse = tuple(name for name in travel.sensor.fused if name not in ORIENTATION)
+                yield travel.key, correctable(evidence, position_scale=(x, -y, -z), fuse=fuse)
+
+
+def _without(fused: Names, name: str) -> dict[str, Setting]:
+    rest = tuple(each for each in fused if each != name)
+    return {"fuse": rest} if rest else {"enabled": False}
 
 
 def _of_sign(
     heading: Heading, opposed: list[str], tied: list[Heading], is_upside_down: bool
-) -> str:
+) -> Fault:
     part = "turn rate" if heading.is_rate else "yaw"
     fault = f"its {part} has the opposite sign to {' and '.join(opposed)}"
     if is_upside_down:
-        return (
-            f"{fault}, and its accelerometer is upside down too, as with north-east-down axes. "
-            "Set `mount: [0, 0, 0, 3.14159, 0, 0]` with its x, y and z."
+        mount = heading.totals.mount
+        flipped = rotations.multiply(mount.rotation, rotations.from_euler(math.pi, 0.0, 0.0))
+        numbers = (*mount.translation, *rotations.to_euler(flipped))
+        return correctable(
+            f"{fault}, and its accelerometer is upside down too, as with north-east-down axes",
+            mount=tuple(round(each, 5) + 0.0 for each in numbers),
         )
     if tied:
-        return (
-            f"{fault}, and nothing here shows which is right. Turn the robot left: both should "
-            f"rise. If this one falls, set {heading.setting(-1)}."
-        )
+        lines = quoted(heading.settings(-1))
+        advice = f"Turn the robot left: both should rise. If this one falls, set {lines}."
+        return Fault(f"{fault}, and nothing here shows which is right", advice, {})
     cause = "mirrored" if heading.is_rate else "mirrored or north-east-down"
-    return f"{fault}, so it is {cause}. Set {heading.setting(-1)}."
+    return correctable(f"{fault}, so it is {cause}", "Set", **heading.settings(-1))
