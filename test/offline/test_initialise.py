@@ -346,7 +346,7 @@ def test_a_north_east_down_imu_is_fused_compass_and_all(init, has_tf, has_accele
     result = init(scenario.edited("/imu", in_ned))
     last = result.estimates()[-1]
     assert result.fused["/imu"] == "yaw wz"
-    assert "contradicts" not in result.text
+    assert "Warning: /imu" not in result.text
     assert abs(rotations.wrap(last.value("yaw") - scenario.truth.at(last.stamp, "yaw")[0])) < 0.1
 
 
@@ -437,7 +437,11 @@ def test_history_covers_a_slow_sensor(init, outdoors):
 @pytest.mark.parametrize("topics", [("/odom",), ("/odom", "/imu", "/tf_static")])
 def test_the_pose_is_followed_when_the_twist_is_dead(init, indoors, topics):
     result = init(indoors.only(*topics).edited("/odom", scaled("twist", 0.0)))
-    assert "contradicts itself" in result.text
+    assert "its twist stays zero while its pose moves" in result.text
+    assert (result.fused["/odom"], result.settings.sensors["wheels"].mode) == (
+        "px py yaw",
+        "differential",
+    )
     assert result.final_error(indoors) < 0.5
 
 
@@ -447,26 +451,107 @@ def test_the_twist_is_followed_when_the_pose_jumps_to_and_fro(init, indoors):
         return odometry._replace(pose=(odometry.pose[0] + aside, *odometry.pose[1:]))
 
     result = init(indoors.edited("/odom", jumping))
-    assert "jumps to and fro" in result.text
+    assert "Warning" not in result.text
     assert result.fused["/odom"] == "vx vy wz"
 
 
-def test_a_gyro_in_degrees_is_not_fused(init, outdoors):
-    result = init(outdoors.edited("/imu", scaled("angular_velocity", 180 / math.pi)))
-    assert set(result.fused) == {"/odom", "/gps"}
-    assert "check the IMU's units" in result.text
+def along_parent(odometry):
+    velocity = rotations.rotate(odometry.pose[3:], odometry.twist[:3])
+    return odometry._replace(twist=(*velocity, *odometry.twist[3:]))
 
 
-def test_the_gyro_is_followed_when_the_wheels_skid(init, outdoors):
-    skid = scaled("twist", 1, 1, 1, 1, 1, 1.8)
-    scenario = with_copy(outdoors, "/odom", "/wheels", TWIST, lambda m: skid(m)._replace(frame=""))
-    fused = init(scenario.without("/odom")).fused
-    assert (fused["/wheels"], fused["/imu"]) == ("vx vy", "wz")
+def whole_seconds(record):
+    return record._replace(stamp=record.stamp - record.stamp % SECOND)
 
 
-def test_a_speed_in_kilometres_an_hour_is_not_fused(init, outdoors):
-    result = init(outdoors.edited("/odom", scaled("twist", 3.6, 1, 1, 1, 1, 1)))
-    assert "/odom: contradicts /gps" in result.text
+def place_scaled(*factors):
+    return scaled("pose", *factors, 1, 1, 1, 1)
+
+
+def rover_with_fixes():
+    rover = rovers.Rover.driven(1, 30.0, speed=1.0, leg=2.0)
+    fixes = rovers.poses(*rover.fixes(noise=0.02), 0.02**2)
+    scenario = rover.scenario(rovers.odometry(*rover.wheels()), rovers.imu(*rover.gyro(20)), fixes)
+    return scenario.edited("/fix", lambda m: m._replace(frame="map"))
+
+
+IN_DEGREES, IN_KMH = scaled("angular_velocity", 180 / math.pi), scaled("twist", 3.6, 1, 1, 1, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("topic", "change", "line", "words"),
+    [
+        ("/imu", IN_DEGREES, "turn_rate_scale: 0.0174533", "degrees per second"),
+        ("/imu", scaled("angular_velocity", -1), "turn_rate_scale: -1.0", "opposite sign"),
+        ("/imu", whole_seconds, "stamp: receipt", "coarse"),
+        ("/odom", IN_KMH, "velocity_scale: 0.277778", "km/h"),
+        ("/odom", along_parent, "velocity_axes: parent", "parent frame"),
+        ("/fix", place_scaled(1000, 1000, 1000), "position_scale: 0.001", "for each metre"),
+        ("/fix", place_scaled(1, -1, 1), "position_scale: [1.0, -1.0, -1.0]", "mirrored"),
+    ],
+)
+def test_a_finding_is_printed_and_its_setting_written(init, capsys, topic, change, line, words):
+    scenario = rover_with_fixes()
+    result = init(scenario.edited(topic, change))
+    assert set(result.fused) == {"/odom", "/imu", "/fix"}
+    assert re.search(f"{re.escape(line)}  # .*{words}", result.text)
+    (warning,) = re.findall(r"Warning: /\w+: .*", capsys.readouterr().out)
+    assert warning.startswith(f"Warning: {topic}: ")
+    assert words in warning
+    assert result.final_error(scenario) < 0.15
+
+
+def test_a_fault_that_another_hides_is_corrected_too(init):
+    scenario = rover_with_fixes()
+    result = init(scenario.edited("/odom", IN_KMH).edited("/odom", along_parent))
+    wheels = result.settings.sensors["wheels"]
+    assert (wheels.velocity_scale, wheels.velocity_axes) == ((0.277778,), "parent")
+    assert result.final_error(scenario) < 0.15
+
+
+def test_a_tie_between_two_sensors_is_only_reported(init):
+    scenario = rover_with_fixes().without("/fix").edited("/imu", scaled("angular_velocity", -1))
+    result = init(scenario)
+    assert "nothing here shows which is right" in result.text
+    assert {sensor.turn_rate_scale for sensor in result.settings.sensors.values()} == {(1.0,)}
+
+
+@pytest.mark.parametrize("span", [(0, 8), (16, 30)])
+def test_a_fault_of_part_of_the_bag_is_only_reported(init, span):
+    result = init(rover_with_fixes().edited("/odom", IN_KMH, *span))
+    assert "does not hold for the whole bag" in result.text
+    assert result.settings.sensors["wheels"].velocity_scale == (1.0,)
+
+
+def test_an_accelerometer_in_g_drives_the_inertial_model(init):
+    scenario = SCENARIOS["drone"](duration=10.0)
+    result = init(scenario.edited("/imu", scaled("linear_acceleration", 1 / 9.80665)))
+    assert type(result.settings.model).__name__ == "Inertial"
+    assert result.settings.sensors["imu"].acceleration_scale == (9.80665,)
+    assert result.final_error(scenario) < 0.03
+
+
+def test_wheels_that_show_no_motion_and_have_no_pose_are_left_out(init):
+    def dead(odometry):
+        return odometry._replace(frame="", twist=(0.0,) * 6)
+
+    scenario = rover_with_fixes()
+    result = init(with_copy(scenario, "/odom", "/wheels", TWIST, dead).without("/odom"))
+    assert set(result.fused) == {"/imu", "/fix"}
+    assert "/wheels: its twist stays zero while" in result.text
+
+
+@pytest.mark.parametrize(("factor", "fused"), [(1.8, "vx vy wz"), (0.0, "vx vy")])
+def test_the_gyro_is_followed_when_the_wheels_skid_or_never_turn(init, factor, fused):
+    def skid(odometry):
+        return scaled("twist", 1, 1, 1, 1, 1, factor)(odometry)._replace(frame="")
+
+    scenario = rover_with_fixes().without("/fix")
+    result = init(with_copy(scenario, "/odom", "/wheels", TWIST, skid).without("/odom"))
+    last = result.estimates()[-1]
+    assert (result.fused["/wheels"], result.fused["/imu"]) == (fused, "wz")
+    turned = scenario.truth.at(last.stamp, "yaw")[0] - scenario.truth.at(START, "yaw")[0]
+    assert abs(rotations.wrap(last.value("yaw") - turned)) < 0.1
 
 
 def test_the_config_keeps_off_a_transform_that_is_taken(init, indoors):
@@ -512,7 +597,9 @@ def test_thinning_bounds_the_rows_and_loses_no_distance(init, indoors, monkeypat
 def test_two_publishers_on_one_topic_give_a_robot_that_turns_on_the_spot(init, shared):
     result = init(shared / "user_bags" / "jetacker_v5_sqlite")
     first, *_, last = result.estimates()
-    assert "contradicts itself" in result.text
+    assert "its turn rate adds up to under" in result.text
+    assert "its twist" not in result.text
+    assert result.fused["/odom"] == "vx vy yaw"
     assert math.hypot(last.value("px"), last.value("py")) < 0.2
     assert last.value("yaw") - first.value("yaw") == pytest.approx(1.53, abs=0.1)
 

@@ -2,7 +2,8 @@
 
 `traces` boils each topic down, `roles` says what each is, `choice` and `entries` pick what to fuse,
 with `evidence` for the statistics, `placing` for frames and clocks, `noise` for variances and
-`ranges` for beacons, and `text` writes the YAML.
+`ranges` for beacons. `checking` runs the diagnosis on that draft, `corrections` brings its settings
+into the next, and `text` writes the YAML.
 """
 
 from __future__ import annotations
@@ -13,13 +14,17 @@ from pathlib import Path
 from kf_node.config.loading import load_settings
 from kf_node.offline.atomic import staged
 from kf_node.offline.bags import open_bag
+from kf_node.offline.initialise.checking import find_faults
 from kf_node.offline.initialise.choice import choose
+from kf_node.offline.initialise.corrections import Corrections
 from kf_node.offline.initialise.ranges import places_by_topic
 from kf_node.offline.initialise.text import config_text, summary
 from kf_node.offline.initialise.traces import survey
 from kf_node.offline.progress import progress_bar
 
 __all__ = ["initialise"]
+
+_MOST_DRAFTS = 5  # one fault can hide another, so each corrected draft is checked again
 
 
 def initialise(
@@ -33,10 +38,16 @@ def initialise(
         places = places_by_topic(opened, beacons)
         with progress_bar("reading", opened.start, opened.end) as progress:
             traces, frames = survey(opened, progress)
-        plan = choose(opened, traces, frames, places)
-        text = config_text(plan, bag)
-        # All but the places that the user has yet to fill in must load.
-        draft.write_text(text.replace("beacon: [X, Y, Z]", "beacon: [0, 0, 0]"), encoding="utf-8")
-        load_settings(draft)
-        draft.write_text(text, encoding="utf-8")
+        corrections = Corrections()
+        for drafts in range(1, _MOST_DRAFTS + 1):
+            plan = choose(opened, traces, frames, places, corrections)
+            # All but the places that the user has yet to fill in must load.
+            text = config_text(plan, bag).replace("beacon: [X, Y, Z]", "beacon: [0, 0, 0]")
+            draft.write_text(text, encoding="utf-8")
+            with progress_bar("checking", opened.start, opened.end) as progress:
+                found = find_faults(opened, load_settings(draft), frames, plan.clock, progress)
+            if drafts == _MOST_DRAFTS or not corrections.learn(found):
+                break
+        plan.warnings += corrections.warnings(found)
+        draft.write_text(config_text(plan, bag), encoding="utf-8")
     print(summary(plan, bag, output))

@@ -11,6 +11,7 @@ from kf_node.geometry.frames import Frames
 from kf_node.messages import Fix
 from kf_node.offline.bags import Bag
 from kf_node.offline.initialise import entries, evidence, noise, placing, ranges
+from kf_node.offline.initialise.corrections import Corrections
 from kf_node.offline.initialise.plan import Entry, Line, Plan
 from kf_node.offline.initialise.roles import (
     Cast,
@@ -32,16 +33,21 @@ _SPARSE_COMMANDS = 0.25  # s; at longer periods the default timeout would cut co
 _MOST_LISTED = 40
 
 
-def choose(bag: Bag, traces: list[Trace], frames: Frames, places: Places) -> Plan:
+def choose(
+    bag: Bag, traces: list[Trace], frames: Frames, places: Places, corrections: Corrections
+) -> Plan:
     """Return the plan for a bag, or raise a UserError that lists what the bag holds."""
+    faulty = corrections.left_out()
+    traces = [corrections.corrected(trace) for trace in traces if trace.topic not in faulty]
     cast = cast_roles(bag, traces, frames, places)
+    cast.left_out |= faulty
     ranges.select(cast, places)
     _doubt_velocity(cast)
     plan = Plan(left_out=cast.left_out, warnings=list(bag.notes))
     parts = cast.height or cast.attitude or cast.ranges
     if cast.wheels or cast.position or cast.imu or cast.command or parts:
         cast.dismiss("number", "a bare number of unknown meaning")
-        _plan_robot(plan, cast, frames, places)
+        _plan_robot(plan, cast, frames, places, corrections)
     elif cast.number:
         _plan_number(plan, cast.number)
     if not plan.entries:
@@ -62,9 +68,10 @@ def _doubt_velocity(cast: Cast) -> None:
         cast.dismiss("velocity", f"nothing here shows that it follows {position.topic}")
 
 
-def _plan_robot(plan: Plan, cast: Cast, frames: Frames, places: Places) -> None:
+def _plan_robot(
+    plan: Plan, cast: Cast, frames: Frames, places: Places, corrections: Corrections
+) -> None:
     base = placing.base_frame(cast, frames)
-    entries.doubt_speed(plan, cast)
     is_ranged_in_3d = ranges.show_height(cast, places)
     model, why = _model(cast, is_ranged_in_3d)
     plan.model["type"] = Line(model, why)
@@ -82,14 +89,16 @@ def _plan_robot(plan: Plan, cast: Cast, frames: Frames, places: Places) -> None:
         why = "height alone cannot tell a scale from a bias in vz"
         plan.model["speed_scale_variance"] = Line(0.0, why)
     rig = placing.Rig(base, frames)
-    entries.add_sensors(plan, cast, model, rig)
+    entries.add_sensors(plan, cast, model, rig, corrections)
     ranges.add_sensors(plan, cast, places)
     for entry in plan.sensors.values():
         if entry.type == "range":
+            corrections.apply(entry)
             rig.place(plan, entry)
             noise.settle_variance(plan, entry)
     if cast.command:
         plan.control = _control(cast.command)
+        corrections.apply(plan.control)
     if cast.position and model == "constant_velocity":
         _fit_motion(plan, cast.position)
     placing.settle_frames(plan, cast, base, frames)

@@ -16,11 +16,10 @@ from kf_node.state import ACCELERATION, GRAVITY, ORIENTATION, POSITION, STANDARD
 _FEWEST_LEGS = 3
 _TURN_LEG, _TURN_LEG_TIME = 0.3, 10.0  # rad and s: any slower could be a gyro's bias
 _LEG_IN_DEVIATIONS, _SHORTEST_LEG = 10.0, 0.5
-_BENT = 2.0  # rad; an arc that turns so far is a fifth longer than its chord
 _OUTLIER = 6.0  # times the median size, which is four deviations of a Gaussian
 _STEEPEST_GROUND = 0.05  # climb per distance, over a whole run
 _COURSE_TOLERANCE = 0.25  # of the distance
-_STEADY_FORCE = 0.3  # m/s^2, or two degrees of tilt
+_STEADY_FORCE = 0.03  # of gravity, or two degrees of tilt
 _START = 2.0  # s
 _WHITE = 2.5  # see `scatter`: white noise gives 5, and motion less than 1
 _LEAST_FLIGHT = 0.3  # m of height
@@ -96,21 +95,6 @@ def turn_ratio(times: Matrix, turn: Matrix, other_times: Matrix, other: Matrix) 
     return _median((other[ends] - other[starts]) / (turn[ends] - turn[starts]))
 
 
-def distance_ratio(wheels: Trace, position: Trace, gyro: Trace) -> float | None:
-    """Return how far the position goes for each metre of twist, where `gyro` sees little turn."""
-    times, places = _places(position)
-    places = np.interp(wheels.times, times, places)
-    way = wheels.totals[:, 0] + 1j * wheels.totals[:, 1]
-    spin = np.linalg.norm(np.diff(gyro.totals[:, 3:], axis=0, prepend=0.0), axis=1)
-    bend = np.interp(wheels.times, gyro.times, np.cumsum(spin))
-    # A leg whose ends fall in an outage has no position to compare with.
-    after = np.searchsorted(times, wheels.times).clip(1, len(times) - 1)
-    is_seen = np.abs(times[after] - wheels.times) < 3 * np.median(np.diff(times))
-    starts, ends = _legs(wheels.times, way, _leg_length(position))
-    ratios = np.abs(places[ends] - places[starts]) / np.abs(way[ends] - way[starts])
-    return _median(ratios[(bend[ends] - bend[starts] < _BENT) & is_seen[starts] & is_seen[ends]])
-
-
 def compass_error(imu: Trace, mount: Quaternion, position: Trace) -> float | None:
     """Return the typical angle between an IMU's yaw and the way that the position moves."""
     angles = np.column_stack([imu.column(name) for name in ORIENTATION])
@@ -159,7 +143,7 @@ def is_gyro_added_up(imu: Trace, mount: Quaternion) -> bool:
 
 
 def feels_gravity(imu: Trace) -> bool:
-    """Whether its accelerometer feels gravity in m/s^2, however it tumbles."""
+    """Whether its accelerometer feels gravity, however it tumbles."""
     if imu.measured(ACCELERATION) != ACCELERATION:
         return False
     strengths = np.linalg.norm([imu.column(name) for name in ACCELERATION], axis=0)
@@ -167,7 +151,8 @@ def feels_gravity(imu: Trace) -> bool:
 
 
 def _is_gravity(strength: float) -> bool:
-    return 0.7 < strength / GRAVITY < 1.3
+    """In m/s^2 or in g. The diagnosis gives the scale, if the accelerometer is fused."""
+    return 0.7 < strength / GRAVITY < 1.3 or 0.9 < strength < 1.1
 
 
 def up(imu: Trace) -> Matrix | None:
@@ -181,8 +166,9 @@ def up(imu: Trace) -> Matrix | None:
 
 def tilt(imu: Trace) -> Names:
     """Return which of roll and pitch it measures. Steady ones count if gravity is steady too."""
-    is_steady = up(imu) is not None and all(
-        np.nanstd(imu.column(name)) < _STEADY_FORCE for name in ACCELERATION
+    force = np.array([imu.column(name) for name in ACCELERATION])
+    is_steady = up(imu) is not None and bool(
+        np.nanstd(force, axis=1).max() < _STEADY_FORCE * np.linalg.norm(np.nanmedian(force, axis=1))
     )
     is_level = is_steady and imu.live(("yaw",))
     return imu.measured(ORIENTATION[:2]) if is_level else imu.live(ORIENTATION[:2])

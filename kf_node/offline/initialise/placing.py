@@ -131,7 +131,7 @@ def settle_clocks(plan: Plan) -> None:
     for entry in plan.entries:
         known = np.isfinite(entry.trace.delays)
         times, delays = entry.trace.times[known], entry.trace.delays[known]
-        if known.mean() < 0.5:
+        if known.mean() < 0.5 or "stamp" in entry.extras:
             continue
         if np.ptp(times - delays) < np.ptp(times) / 100:
             _use_receipt(plan, entry, "do not advance")
@@ -139,7 +139,7 @@ def settle_clocks(plan: Plan) -> None:
             stamped.append((entry, float(np.median(delays))))
     delays_of_sensors = [delay for entry, delay in stamped if entry is not plan.control]
     is_shared = not delays_of_sensors or any(-_SKEW < d < _FOREIGN for d in delays_of_sensors)
-    clock = 0.0 if is_shared else delays_of_sensors[0]
+    plan.clock = clock = 0.0 if is_shared else delays_of_sensors[0]
     if clock:
         advice = "Synchronise the clocks" + ", or set `use_sim_time`" * (abs(clock) > _FOREIGN)
         plan.warnings.append(

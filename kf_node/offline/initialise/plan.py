@@ -45,6 +45,7 @@ class Plan:
     unplaced: dict[str, Entry] = field(default_factory=dict)  # ranges, written as comments
     left_out: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    clock: float = 0.0  # s by which the filter's clock is behind the recorder's
 
     @property
     def entries(self) -> list[Entry]:

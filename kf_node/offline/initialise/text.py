@@ -104,7 +104,7 @@ def _block(lines: Lines, depth: int) -> list[str]:
 def _value(key: str, value: Value) -> str:
     if value == UNKNOWN_PLACE:
         return f"[{', '.join(UNKNOWN_PLACE)}]"
-    return _yaml(value, _DIGITS.get(key, 2))
+    return _yaml(value, 6 if key.endswith("_scale") else _DIGITS.get(key, 2))
 
 
 def _yaml(value: Value, digits: int = 2) -> str:
