@@ -531,6 +531,17 @@ def test_an_accelerometer_in_g_drives_the_inertial_model(init):
     assert result.final_error(scenario) < 0.03
 
 
+def test_a_shaken_accelerometer_without_gravity_does_not_pass_for_one_in_g(init):
+    random = np.random.default_rng(0)
+
+    def weightless(imu):
+        return imu._replace(linear_acceleration=tuple(random.normal(0, 0.65, 3)))
+
+    result = init(SCENARIOS["drone"](duration=20.0).edited("/imu", weightless))
+    assert type(result.settings.model).__name__ == "Spatial"
+    assert result.settings.sensors["imu"].acceleration_scale == (1.0,)
+
+
 def test_wheels_that_show_no_motion_and_have_no_pose_are_left_out(init):
     def dead(odometry):
         return odometry._replace(frame="", twist=(0.0,) * 6)

@@ -20,6 +20,7 @@ _OUTLIER = 6.0  # times the median size, which is four deviations of a Gaussian
 _STEEPEST_GROUND = 0.05  # climb per distance, over a whole run
 _COURSE_TOLERANCE = 0.25  # of the distance
 _STEADY_FORCE = 0.03  # of gravity, or two degrees of tilt
+_STEADY_G = 0.3  # between the quartiles of an accelerometer that reads in g
 _START = 2.0  # s
 _WHITE = 2.5  # see `scatter`: white noise gives 5, and motion less than 1
 _LEAST_FLIGHT = 0.3  # m of height
@@ -147,7 +148,9 @@ def feels_gravity(imu: Trace) -> bool:
     if imu.measured(ACCELERATION) != ACCELERATION:
         return False
     strengths = np.linalg.norm([imu.column(name) for name in ACCELERATION], axis=0)
-    return _is_gravity(float(np.nanmedian(strengths)))
+    low, median, high = np.nanquantile(strengths, (0.25, 0.5, 0.75)).tolist()
+    # Shaking, with gravity taken out, may also read about 1, but not steadily.
+    return _is_gravity(median) and (median > GRAVITY / 2 or high - low < _STEADY_G)
 
 
 def _is_gravity(strength: float) -> bool:
