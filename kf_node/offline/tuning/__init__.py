@@ -1,4 +1,4 @@
-"""Fits a config's noise to bags, and keeps only what helps on data that was not fitted."""
+"""Calibrates a config's sensors and fits its noise to bags, and keeps only what helps."""
 
 from kf_node.offline.tuning.command import tune
 

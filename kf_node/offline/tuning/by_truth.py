@@ -83,7 +83,7 @@ class ByTruth(Method):
         return Judgement(holds and after.loss < before.loss, figures)
 
     def second_choice(self) -> Matrix | None:
-        """Scaling all the noise alike mends the NEES, and leaves the estimate nearly alone."""
+        """Scaling all the noise alike corrects the NEES, and leaves the estimate nearly alone."""
         overall = self._before[1]
         if overall.is_honest:
             return None

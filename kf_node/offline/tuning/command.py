@@ -1,39 +1,46 @@
-"""`kf tune`: from bags and a config to that config with fitted noise."""
+"""`kf tune`: from bags and a config to that config calibrated, and with fitted noise."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 import itertools
+import math
 import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+from kf_node.config.building import Tree, build_settings
 from kf_node.config.editing import write_changed
-from kf_node.config.loading import Loaded, load
+from kf_node.config.loading import load
 from kf_node.errors import UserError
 from kf_node.fusion.assembly import Assembly
 from kf_node.fusion.health.status import duration
+from kf_node.fusion.settings import Settings
 from kf_node.kalman.kernels import NumericalError
 from kf_node.offline.atomic import staged
 from kf_node.offline.bags import Bag, open_bag
 from kf_node.offline.playback import Playback
 from kf_node.offline.progress import progress_bar
-from kf_node.offline.truth import load_truth
-from kf_node.offline.tuning.knobs import changes
+from kf_node.offline.truth import Truth, load_truth
+from kf_node.offline.tuning.calibration import Calibration, Calibrator
+from kf_node.offline.tuning.knobs import MODEL
 from kf_node.offline.tuning.logs import Log, departure, read_logs
+from kf_node.offline.tuning.method import Judgement
 from kf_node.offline.tuning.search import MOST_WORK, Tuned, search, work_per_reading
-from kf_node.offline.tuning.summary import summary
+from kf_node.offline.tuning.summary import calibration_summary, noise_summary
 from kf_node.state import POSITION, SECOND
 
 _LEAD_IN = 5 * SECOND  # kept of a standstill
 _MOST_IDLE = 0.25  # the share of the data that a standstill may take
+_FAR_OFF = math.log(10)  # a sensor's noise that was this wrong has misled the calibration
+_HARM = 0.01  # a fall in log-likelihood per measured number
 
 
 def tune(
     bags: list[Path], config: Path, output: Path, truth: list[str], node: str | None = None
 ) -> None:
-    """Fit the noise, write the config with the new values, and print what changed."""
+    """Calibrate, fit the noise, write the config with the new values, and print what changed."""
     loaded = load(config, node)
     assembly = Assembly(loaded.settings)
     if not assembly.sensors:
@@ -43,15 +50,16 @@ def tune(
         opened = [stack.enter_context(open_bag(bag)) for bag in bags]
         inputs = [config, *map(Path, truth), *(file for bag in opened for file in bag.files)]
         path = stack.enter_context(staged(output, inputs))
-        most = MOST_WORK / work_per_reading(assembly) / len(bags)
-        logs = []
-        for bag, source in itertools.zip_longest(opened, truth):
-            logs += _read(bag, loaded, source, most)
-        tuned = _search(assembly, logs, bool(truth))
-        found = tuned.findings if tuned.judgement and tuned.judgement.is_gain else []
-        values = changes([each.knob for each in found], [each.factor for each in found])
-        write_changed(config, path, values, node)
-    print(summary(tuned))
+        truths = [load_truth(source, bag) for source, bag in zip(truth, opened, strict=False)]
+        parameters, namespace = loaded.parameters, loaded.namespace
+        calibration = _calibrate(opened, parameters, namespace)
+        tuned = _fit_noise(opened, parameters | calibration.changes, namespace, truths)
+        if _was_far_off(tuned):
+            calibration = _calibrate(opened, parameters | tuned.changes, namespace)
+        write_changed(config, path, calibration.changes | tuned.changes, node)
+    if calibration.fits:
+        print(calibration_summary(calibration), end="\n\n")
+    print(noise_summary(tuned))
     print(f"Wrote {output}{', converted from robot_localization' * bool(loaded.origins)}.")
 
 
@@ -65,11 +73,41 @@ def _check_truth(truth: list[str], bags: int, assembly: Assembly) -> None:
         )
 
 
-def _read(bag: Bag, loaded: Loaded, source: str | None, most: float) -> list[Log]:
-    truth = load_truth(source, bag) if source else None
+def _calibrate(bags: list[Bag], parameters: Tree, namespace: str) -> Calibration:
+    with progress_bar("Calibrating", 0, 1) as progress:
+        return Calibrator(bags, namespace, progress).calibrate(parameters)
+
+
+def _fit_noise(bags: list[Bag], parameters: Tree, namespace: str, truths: list[Truth]) -> Tuned:
+    settings = build_settings(parameters)
+    assembly, logs = Assembly(settings), []
+    most = MOST_WORK / work_per_reading(assembly) / len(bags)
+    for bag, truth in itertools.zip_longest(bags, truths):
+        logs += _read(bag, settings, namespace, truth, most)
+    tuned = _search(assembly, logs, bool(truths))
+    if truths or not (tuned.judgement and tuned.changes and assembly.model.driven_rates):
+        return tuned
+    # That fit took the rates as measurements, to see their noise. The real filter does not.
+    with progress_bar("Checking", 0, 1) as progress:
+        likelihood = Calibrator(bags, namespace, progress).likelihood
+        before, after = likelihood(parameters), likelihood(parameters | tuned.changes)
+    if after >= before - _HARM:
+        return tuned
+    figure = f"but with rates driving the filter, on all the data: {after - before:+.3g}"
+    return tuned._replace(judgement=Judgement(False, [*tuned.judgement.figures, figure]))
+
+
+def _was_far_off(tuned: Tuned) -> bool:
+    factors = (each.factor for each in tuned.findings if each.knob.owner != MODEL)
+    return bool(tuned.changes) and any(abs(math.log(factor)) > _FAR_OFF for factor in factors)
+
+
+def _read(
+    bag: Bag, settings: Settings, namespace: str, truth: Truth | None, most: float
+) -> list[Log]:
     # The rows serve only to see when the robot moves, and their rate changes nothing else.
-    settings = dataclasses.replace(loaded.settings, rate=5.0, publish_on_update=False)
-    play = functools.partial(Playback, bag, settings, loaded.namespace)
+    settings = dataclasses.replace(settings, rate=5.0, publish_on_update=False)
+    play = functools.partial(Playback, bag, settings, namespace)
     playback, part = play(), "the first {}"
     with progress_bar(f"Reading {bag.path.name}", bag.start, bag.end) as progress:
         logs, is_whole = read_logs(playback, truth, most, progress)
@@ -82,7 +120,7 @@ def _read(bag: Bag, loaded: Loaded, source: str | None, most: float) -> list[Log
     notes = [*bag.notes, *playback.notes]
     if not is_whole:
         used = part.format(duration(sum(log.span for log in logs)))
-        notes.append(f"only {used} is used, since the tuner cannot hold the whole bag.")
+        notes.append(f"only {used} is used for the noise, since that fit cannot hold it all.")
     for note in notes:
         print(f"{bag.path.name}: {note}", file=sys.stderr)
     return logs
@@ -95,5 +133,5 @@ def _search(assembly: Assembly, logs: list[Log], has_truth: bool) -> Tuned:
     except NumericalError as error:
         raise UserError(
             f"The filter is too near to failing on this data to be tuned ({error}). "
-            "Run `kf check` with the config and the bag, and mend what it finds first."
+            "Run `kf check` with the config and the bag, and correct what it finds first."
         ) from None

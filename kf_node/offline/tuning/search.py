@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kf_node.arrays import Matrix
+from kf_node.config.building import Tree
 from kf_node.fusion.assembly import Assembly
 from kf_node.offline.tuning.by_likelihood import ByLikelihood
 from kf_node.offline.tuning.by_truth import ByTruth
-from kf_node.offline.tuning.knobs import Knob, knobs_of, rounded
+from kf_node.offline.tuning.knobs import Knob, changes, knobs_of, rounded
 from kf_node.offline.tuning.logs import Log
 from kf_node.offline.tuning.method import Judgement, Method
 from kf_node.offline.tuning.problem import Problem
@@ -42,6 +43,12 @@ class Tuned(NamedTuple):
 
     findings: list[Finding]
     judgement: Judgement | None
+
+    @property
+    def changes(self) -> Tree:
+        """The parameters to write."""
+        found = self.findings if self.judgement and self.judgement.is_gain else []
+        return changes([each.knob for each in found], [each.factor for each in found])
 
 
 def work_per_reading(assembly: Assembly) -> float:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Sequence
 
+from kf_node.offline.tuning.calibration import Calibration, Fitted
 from kf_node.offline.tuning.search import Finding, Tuned
+from kf_node.offline.tuning.unknowns import DELAY, Unknown
 
 _UNDETERMINED = math.log(10)
 _FLOORED = (
@@ -14,24 +17,76 @@ _FLOORED = (
 )
 
 
-def summary(tuned: Tuned) -> str:
+def calibration_summary(calibration: Calibration) -> str:
+    """Return a table of what the drive revealed, and how to reveal the rest."""
+    fits, changes, gain = calibration
+    rows = [("calibration", "was", "now", "best fit", "within", "")]
+    hidden: dict[str, list[str]] = {}
+    for fit in fits:
+        if fit.is_revealed:
+            rows.append(_calibration_row(fit, calibration))
+        else:
+            hidden.setdefault(fit.unknown.kind.manoeuvre, []).append(_name(fit.unknown))
+    lines = _table(rows) if len(rows) > 1 else []
+    if changes and any(fit.unknown.kind is DELAY and fit.written > 0 for fit in fits):
+        lines.append("One sensor seems early, so the others are late: their stamps move instead.")
+    if calibration.is_harmful:
+        lines.append("With these the filter predicts its readings no better, so all are kept.")
+    elif gain is not None:
+        lines.append(f"With these, log-likelihood per measured number: {gain:+.3g}")
+    if hidden:
+        lines += [""] * bool(lines) + ["This drive did not reveal:"]
+    for manoeuvre, names in hidden.items():
+        text = f"{', '.join(names)}: {manoeuvre}."
+        lines += textwrap.wrap(text, 100, initial_indent="  ", subsequent_indent="    ")
+    return "\n".join(lines)
+
+
+def _name(unknown: Unknown) -> str:
+    first, *others = unknown.owners
+    details = [unknown.axis] * bool(unknown.axis) + [f"and {len(others)} alike"] * bool(others)
+    return f"{first}.{unknown.kind.parameter}" + f" ({', '.join(details)})" * bool(details)
+
+
+def _calibration_row(fit: Fitted, calibration: Calibration) -> tuple[str, str, str, str, str, str]:
+    unknown = fit.unknown
+    is_new = bool(calibration.changes) and fit.written != unknown.was
+    was, now, best = (
+        f"{round(unknown.base + number, fit.digits) + 0.0:.12g}"
+        for number in (unknown.was, fit.written, fit.value)
+    )
+    return (
+        _name(unknown),
+        was,
+        now if is_new else "kept",
+        best,
+        f"{fit.deviation:.2g}",
+        unknown.kind.unit,
+    )
+
+
+def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def noise_summary(tuned: Tuned) -> str:
     """Return a table of the noise parameters, and what the held-out data said."""
     findings, judgement = tuned
     is_gain = bool(judgement and judgement.is_gain)
-    rows = [("parameter", "was", "now", "best fit", "within")]
+    rows = [("noise", "was", "now", "best fit", "within")]
     rows += [_row(finding, is_gain) for finding in findings]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = _table(rows)
     if any(map(_is_held, findings)):
         lines += textwrap.wrap(_FLOORED, 100, subsequent_indent="  ")
     if judgement is None:
         return "\n".join(
-            [*lines, "", "The data shows no reason to change any value: all are kept."]
+            [*lines, "", "The data shows no reason to change the noise: all its values are kept."]
         )
     lines += ["", "With the best fit, on the quarter of the data that was not fitted:"]
     lines += [f"  {figure}" for figure in judgement.figures or ["too few readings to tell"]]
     if not is_gain:
-        lines.append("That is no clear gain, so all the values are kept.")
+        lines.append("That is no clear gain, so the noise values are kept.")
     return "\n".join(lines)
 
 

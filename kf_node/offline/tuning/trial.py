@@ -89,7 +89,10 @@ class Trial:
         return Unfused(TRUTH, self._truth, (true - H @ shown.x).tolist(), H, R)
 
     def _scaled(self, reading: Reading) -> Reading:
-        return _edited(reading, functools.partial(self._rescaled, reading.source))
+        if not isinstance(reading.content, list | Deferred):
+            return reading
+        rescale = functools.partial(self._rescaled, reading.source)
+        return reading._replace(content=edited(reading.content, rescale))
 
     def _rescaled(self, source: str, measurements: list[Measurement]) -> list[Measurement]:
         return [
@@ -111,15 +114,15 @@ def _mark_rejected(belief: Belief, source: str, outcomes: list[Outcome]) -> None
             belief[0].trace = (belief[0].trace, mark)
 
 
-def _edited(reading: Reading, edit: Callable[[list[Measurement]], list[Measurement]]) -> Reading:
-    content = reading.content
-    if isinstance(content, list):
-        return Reading(*reading[:4], edit(content))
+def edited(
+    content: list[Measurement] | Deferred, edit: Callable[[list[Measurement]], list[Measurement]]
+) -> list[Measurement] | Deferred:
+    """Return what a sensor read, with an edit made to its measurements once they are known."""
     if not isinstance(content, Deferred):
-        return reading
+        return edit(content)
 
     def resolve(memory: Any) -> tuple[list[Measurement], Any]:
         measurements, memory = content.resolve(memory)
         return edit(measurements), memory
 
-    return Reading(*reading[:4], Deferred(content.z, resolve))
+    return Deferred(content.z, resolve)

@@ -1,0 +1,126 @@
+"""One pass of the real filter over the bags: how well it predicted them, and what it learnt."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kf_node.arrays import Matrix
+from kf_node.fusion.estimate import Estimate
+from kf_node.fusion.filter.belief import FUSED, GATED, Outcome
+from kf_node.fusion.filter.core import Reading
+from kf_node.fusion.filter.update import student_t
+from kf_node.fusion.settings import Settings
+from kf_node.kalman import kernels
+from kf_node.offline.bags import Bag
+from kf_node.offline.playback import Playback
+from kf_node.state import SECOND
+
+_LOOKS = 64  # at the estimate, in each bag
+_SPANS = 8  # over which the estimate is checked for steadiness
+_LEAST_STEP = 0.25  # of its variance: what an estimate may move by in a span, through drift alone
+_TINY = 1e-12
+
+
+class Learnt(NamedTuple):
+    """For each state asked for: how far it is from its prior's mean, and two variances."""
+
+    change: Matrix
+    variance: Matrix
+    prior: Matrix
+
+
+class Pass(NamedTuple):
+    """What a pass showed."""
+
+    learnt: Learnt
+    likelihood: float | None  # the mean logarithm, per number that corrected the filter
+    readings: int
+
+
+class _Tally:
+    """Scores the readings that the filter predicts. Those that drive it, it does not."""
+
+    def __init__(self) -> None:
+        self.readings, self.numbers, self.total = 0, 0, 0.0
+
+    def add(self, _: Reading, outcomes: list[Outcome]) -> None:
+        self.readings += bool(outcomes)
+        for verdict, measurement, residual, nis, H, R, P in outcomes:
+            rate = measurement.observation.rate
+            if verdict in (FUSED, GATED) and not (rate and rate.is_input):
+                spread = float(np.linalg.slogdet(kernels.project(H, P) + R)[1])
+                if np.isfinite(term := student_t(nis, len(residual)) - spread / 2):
+                    self.total += term
+                    self.numbers += len(residual)
+
+
+def run_pass(
+    bags: Sequence[Bag],
+    settings: Settings,
+    namespace: str,
+    moved: Mapping[str, float],
+    progress: Callable[[float], None],
+) -> Pass:
+    """Filter the bags. `moved` names the states of interest, and how far each starts from the mean
+    of its prior. `progress` is told the share that is done.
+    """
+    tally, runs, shift = _Tally(), [], np.array([*moved.values()])
+    for count, bag in enumerate(bags):
+        span = max(bag.end - bag.start, 1)
+        rate = float(np.clip(_LOOKS * SECOND / span, 0.1, 10))
+        sparse = dataclasses.replace(settings, rate=rate, publish_on_update=False)
+        playback = Playback(bag, sparse, namespace)
+        estimator = playback.estimator
+        estimator.on_reading = tally.add
+        places, start = estimator.filter.layout.indices(moved), estimator.filter.start(0)
+        origin, prior = np.take(start.x, places) - shift, start.P.diagonal()[places]
+        looks = []
+        for estimate in playback.estimates():
+            looks.append((estimator.resets, _look(estimate, places, origin, shift / prior)))
+            progress((count + min(len(looks) * SECOND / (rate * span), 1.0)) / len(bags))
+        for _, run in itertools.groupby(looks, key=lambda look: look[0]):
+            runs.append(np.array([look for _, look in run]))
+    likelihood = tally.total / tally.numbers if tally.numbers else None
+    return Pass(_combined(runs, prior), likelihood, tally.readings)
+
+
+def _look(estimate: Estimate, places: list[int], origin: Matrix, pull: Matrix) -> Matrix:
+    """Return the states and their variances, less the pull of having started from a fit.
+
+    Left in, that pull would count the same data again at every pass.
+    """
+    P = estimate.P[np.ix_(places, places)]
+    return np.array([np.take(estimate.x, places) - origin - P @ pull, P.diagonal()])
+
+
+def _combined(runs: list[Matrix], prior: Matrix) -> Learnt:
+    """Weigh the runs by what each added to the prior, which they share."""
+    if not runs:
+        return Learnt(np.zeros(len(prior)), prior, prior)
+    changes = np.array([run[-1, 0] for run in runs])
+    variances = np.clip([run[-1, 1] for run in runs], _TINY * prior, prior)
+    gained = 1 / variances - 1 / prior
+    variance = 1 / (1 / prior + gained.sum(axis=0))
+    change = variance * (changes / variances).sum(axis=0)
+    excess = np.mean([_unsteadiness(run, prior) for run in runs], axis=0)
+    if len(runs) > 1:
+        scatter = (gained * (changes - change) ** 2).sum(axis=0) / (len(runs) - 1)
+        excess = np.maximum(excess, scatter)
+    return Learnt(change, variance * np.maximum(excess, 1.0), prior)
+
+
+def _unsteadiness(run: Matrix, prior: Matrix) -> Matrix:
+    """Return how many times too small each variance seems, from how the estimate moved.
+
+    The steps of an honest estimate of a constant are independent, and the variance of each is
+    what the estimate's own variance fell by. Errors that the filter does not model lengthen them.
+    """
+    ends = np.unique(np.linspace(0, len(run) - 1, _SPANS + 1).astype(int)[1:])
+    x, variance = np.vstack([0 * prior, run[ends, 0]]), np.vstack([prior, run[ends, 1]])
+    expected = np.maximum(-np.diff(variance, axis=0), _LEAST_STEP * variance[1:] + _TINY * prior)
+    return np.asarray((np.diff(x, axis=0) ** 2 / expected).mean(axis=0))
