@@ -154,7 +154,7 @@ def test_a_config_that_is_right_is_kept_and_it_says_so(tuned, bag_of, capsys):
 
 
 @pytest.mark.parametrize("variance", [9.0, 0.0009])
-def test_a_variance_that_is_100_times_wrong_is_mended(tuned, bag_of, capsys, variance):
+def test_a_variance_that_is_100_times_wrong_is_corrected(tuned, bag_of, capsys, variance):
     found = load(tuned(tracker(variance), bag_of(simulation.point(duration=60)))).parameters
     assert found["sensors.tracker.variance"] == pytest.approx(0.09, rel=0.2)
     printed = capsys.readouterr().out
@@ -224,13 +224,13 @@ def test_the_linear_problem_predicts_what_the_written_config_does(bag_of, name):
 
 
 def test_only_the_start_of_a_long_bag_is_used_and_it_says_so(tuned, bag_of, monkeypatch, capsys):
-    monkeypatch.setattr(command, "MOST_WORK", 64 * 101)
+    monkeypatch.setattr(command, "MOST_WORK", 2 * 64 * 101)
     tuned(tracker(0.09), bag_of(simulation.point()))
     assert "only the first 10" in capsys.readouterr().err
 
 
 def test_a_long_bags_opening_standstill_is_passed_over(tuned, bag_of, monkeypatch, capsys):
-    monkeypatch.setattr(command, "MOST_WORK", 64 * 800)  # 80 s
+    monkeypatch.setattr(command, "MOST_WORK", 2 * 64 * 800)  # 80 s
     found = load(tuned(PLANAR, bag_of(wandering_robot(300, idle=100)))).parameters
     assert "after a standstill of" in capsys.readouterr().err
     process = [found["model.acceleration_noise"], found["model.turn_noise"]]

@@ -28,6 +28,8 @@ _SETTLED = 2.0  # deviations by which a pass may move a value, and still be the 
 _REVEALED = 0.7  # the most of its prior deviation that an unknown may keep
 _MOUNT_REVEALED = 0.3  # less, since the filter cannot correct a wrong one
 _SIGNIFICANT = 3.0  # deviations by which a mount or a stamp must be off, to be changed
+_LEAST_SWING = 0.1  # rad, RMS, of the attitude, for a lever arm to show
+_CONFOUNDED, _LINKED = 0.9, 0.7  # correlations
 _MARGIN = 2.0  # on a deviation that is written
 _TRIVIAL = 0.1  # of its repeatability: a change to a starting value that is not worth a line
 
@@ -39,12 +41,14 @@ class Fitted(NamedTuple):
     value: float
     deviation: float
     prior: float  # the deviation without the data
+    is_hidden: bool  # whatever the deviation says
 
     @property
     def is_revealed(self) -> bool:
         """Whether the drive told much more than was known."""
-        kind = self.unknown.kind
-        if not kind.variance:
+        if self.is_hidden:
+            return False
+        if not self.unknown.kind.variance:
             return self.deviation < _MOUNT_REVEALED * self.prior
         has_moved = abs(self.value - self.unknown.was) > _SIGNIFICANT * self.deviation
         return has_moved or self.deviation < _REVEALED * self.prior
@@ -66,6 +70,12 @@ class Fitted(NamedTuple):
         return round(self.value, self.digits)
 
     @property
+    def is_sound_mount(self) -> bool:
+        """Whether it is a mount that the data shows to be as good as right."""
+        kind, off = self.unknown.kind, abs(self.value - self.unknown.was)
+        return not kind.variance and self.is_revealed and off < kind.repeatability
+
+    @property
     def doubt(self) -> float:
         """The deviation for the config, which must serve on another day too. inf: keep it."""
         left = self.value - self.written
@@ -74,7 +84,7 @@ class Fitted(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """What was found, and the parameters to write. There are none if they did harm."""
+    """What was found, and the parameters to write. Only the timing, if the rest did harm."""
 
     fits: list[Fitted]
     changes: Tree
@@ -103,34 +113,39 @@ class Calibrator:
         usages: dict[str, Usage] = defaultdict(Usage)
         before = self._run(parameters, usages, {})
         work = max(before.readings, 1) * assembly.layout.size**2
-        values, fits = {each: each.was for each in unknowns_of(assembly, usages)}, []
+        values = {each: each.was for each in unknowns_of(assembly, usages)}
+        latest: dict[Unknown, Fitted] = {}
         for _ in range(min(math.ceil(_WORK_OF_PASSES / work), _MOST_PASSES) if values else 0):
             fits = self._fitted(parameters | values_in_config(assembly, usages, values), values)
             steps = [abs(fit.value - values[fit.unknown]) / fit.deviation for fit in fits]
-            values = {fit.unknown: fit.value for fit in fits}
-            if max(steps) < _SETTLED:
+            latest |= {fit.unknown: fit for fit in fits}
+            # The rest must suit the mounts as they will be written.
+            values = {fit.unknown: fit.value for fit in fits if not fit.is_sound_mount}
+            if max(steps) < _SETTLED or not values:
                 break
+        fits = list(latest.values())
         changes = values_in_config(assembly, usages, {fit.unknown: fit.written for fit in fits})
         changes |= _variances(assembly, fits)
-        if not changes or before.likelihood is None:
+        # Stamps that are moved back make readings arrive late, which would cloud the comparison.
+        timing = {k: v for k, v in changes.items() if k.endswith((DELAY.parameter, DELAY.variance))}
+        rest = {key: value for key, value in changes.items() if key not in timing}
+        if not rest or not before.numbers:
             return Calibration(fits, changes)
-        found = Calibration(
-            fits, changes, self.likelihood(parameters | changes) - before.likelihood
-        )
-        return found._replace(changes={}) if found.is_harmful else found
+        gain = self.scored(parameters | rest).likelihood - before.likelihood
+        return Calibration(fits, timing if gain < 0 else changes, gain)
 
-    def likelihood(self, parameters: Tree) -> float:
-        """Return the mean log-likelihood of the numbers that correct the filter."""
-        found = self._run(parameters, defaultdict(Usage), {}).likelihood
-        return -math.inf if found is None else found
+    def scored(self, parameters: Tree) -> Pass:
+        """Run the filter just as a config has it."""
+        return self._run(parameters, defaultdict(Usage), {})
 
     def _fitted(self, parameters: Tree, values: Mapping[Unknown, float]) -> list[Fitted]:
-        learnt = self._run(parameters, defaultdict(Usage), values).learnt
+        found = self._run(parameters, defaultdict(Usage), values)
+        columns = zip(
+            values, np.transpose(found.learnt).tolist(), _hidden([*values], found), strict=True
+        )
         return [
-            Fitted(each, each.was + each.kind.sign * change, variance**0.5, prior**0.5)
-            for each, (change, variance, prior) in zip(
-                values, np.transpose(learnt).tolist(), strict=True
-            )
+            Fitted(each, each.was + each.kind.sign * change, variance**0.5, prior**0.5, is_hidden)
+            for each, (change, variance, prior), is_hidden in columns
         ]
 
     def _run(
@@ -149,6 +164,22 @@ class Calibrator:
             self._progress(min((done + share) / (_MOST_PASSES + 2), 1.0))
 
         return run_pass(self._bags, settings, self._namespace, moved, progress)
+
+
+def _hidden(unknowns: list[Unknown], found: Pass) -> list[bool]:
+    """Return which unknowns the filter is surer of than the drive allows."""
+    # Two scales may show only as their product. The least error in the model then decides how
+    # they share it, and with that whatever else is tied to them.
+    scales = np.array([each.kind.parameter in ("speed_scale", "scale") for each in unknowns])
+    ties = np.abs(found.correlation) - np.eye(len(unknowns))
+    confounded = scales & (ties[:, scales] > _CONFOUNDED).any(axis=1)
+    confounded |= (ties[:, confounded] > _LINKED).any(axis=1)
+    # Where the robot hardly turns, noise in its attitude passes for turning, and so for evidence.
+    swings = dict.fromkeys("xy", max(found.turn, found.tilt)) | {"z": found.tilt}
+    return [
+        is_confounded or (not each.kind.variance and swings.get(each.axis, 1.0) < _LEAST_SWING)
+        for each, is_confounded in zip(unknowns, confounded.tolist(), strict=True)
+    ]
 
 
 def _variances(assembly: Assembly, fits: list[Fitted]) -> Tree:

@@ -27,13 +27,15 @@ from kf_node.offline.tuning.calibration import Calibration, Calibrator
 from kf_node.offline.tuning.knobs import MODEL
 from kf_node.offline.tuning.logs import Log, departure, read_logs
 from kf_node.offline.tuning.method import Judgement
+from kf_node.offline.tuning.reckoning import Lowered, lowered
 from kf_node.offline.tuning.search import MOST_WORK, Tuned, search, work_per_reading
-from kf_node.offline.tuning.summary import calibration_summary, noise_summary
+from kf_node.offline.tuning.summary import calibration_summary, noise_summary, reckoning_summary
 from kf_node.state import POSITION, SECOND
 
 _LEAD_IN = 5 * SECOND  # kept of a standstill
 _MOST_IDLE = 0.25  # the share of the data that a standstill may take
 _FAR_OFF = math.log(10)  # a sensor's noise that was this wrong has misled the calibration
+_SHARE_WITHOUT_TRUTH = 0.5  # of the data held: every reading is then evidence, so fewer serve
 _HARM = 0.01  # a fall in log-likelihood per measured number
 
 
@@ -56,10 +58,16 @@ def tune(
         tuned = _fit_noise(opened, parameters | calibration.changes, namespace, truths)
         if _was_far_off(tuned):
             calibration = _calibrate(opened, parameters | tuned.changes, namespace)
-        write_changed(config, path, calibration.changes | tuned.changes, node)
+        values, reckoning = calibration.changes | tuned.changes, Lowered(1.0, {})
+        if not truths:
+            with progress_bar("Checking the dead reckoning", 0, 1) as progress:
+                reckoning = lowered(Calibrator(opened, namespace, progress), parameters | values)
+        write_changed(config, path, values | reckoning.changes, node)
     if calibration.fits:
         print(calibration_summary(calibration), end="\n\n")
     print(noise_summary(tuned))
+    if reckoning.changes:
+        print(reckoning_summary(reckoning))
     print(f"Wrote {output}{', converted from robot_localization' * bool(loaded.origins)}.")
 
 
@@ -81,7 +89,12 @@ def _calibrate(bags: list[Bag], parameters: Tree, namespace: str) -> Calibration
 def _fit_noise(bags: list[Bag], parameters: Tree, namespace: str, truths: list[Truth]) -> Tuned:
     settings = build_settings(parameters)
     assembly, logs = Assembly(settings), []
-    most = MOST_WORK / work_per_reading(assembly) / len(bags)
+    most = (
+        MOST_WORK
+        * (1.0 if truths else _SHARE_WITHOUT_TRUTH)
+        / work_per_reading(assembly)
+        / len(bags)
+    )
     for bag, truth in itertools.zip_longest(bags, truths):
         logs += _read(bag, settings, namespace, truth, most)
     tuned = _search(assembly, logs, bool(truths))
@@ -89,8 +102,8 @@ def _fit_noise(bags: list[Bag], parameters: Tree, namespace: str, truths: list[T
         return tuned
     # That fit took the rates as measurements, to see their noise. The real filter does not.
     with progress_bar("Checking", 0, 1) as progress:
-        likelihood = Calibrator(bags, namespace, progress).likelihood
-        before, after = likelihood(parameters), likelihood(parameters | tuned.changes)
+        scored = Calibrator(bags, namespace, progress).scored
+        before, after = (scored(parameters | each).likelihood for each in ({}, tuned.changes))
     if after >= before - _HARM:
         return tuned
     figure = f"but with rates driving the filter, on all the data: {after - before:+.3g}"

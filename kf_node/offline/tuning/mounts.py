@@ -50,19 +50,17 @@ class Usage:
 def instrumented(
     settings: Settings, usages: Mapping[str, Usage], free: Mapping[str, Mapping[str, str]]
 ) -> Settings:
-    """Return settings whose sensors fill in `usages`, and learn the axes in `free`.
+    """Return settings whose sensors fill in `usages`. They also learn the states in `free`.
 
-    `free` names each sensor's states, with the axis of each. Sensors may share a state.
+    `free` names the states of each sensor's mount, with the axis of each. Sensors may share one.
     """
     sensors = dict(settings.sensors)
     for name, sensor in settings.sensors.items():
-        key = f"sensors.{name}"
+        key, kind = f"sensors.{name}", type(sensor)
         if isinstance(sensor, Mounted):
             members = {"usage": usages[key], "free": free.get(key, {})}
             sensors[name] = copy.copy(sensor)
-            sensors[name].__class__ = type(
-                type(sensor).__name__, (_Instrumented, type(sensor)), members
-            )
+            sensors[name].__class__ = type(kind.__name__, (_Instrumented, kind), members)
     return dataclasses.replace(settings, sensors=sensors)
 
 

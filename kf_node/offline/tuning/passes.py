@@ -18,7 +18,7 @@ from kf_node.fusion.settings import Settings
 from kf_node.kalman import kernels
 from kf_node.offline.bags import Bag
 from kf_node.offline.playback import Playback
-from kf_node.state import SECOND
+from kf_node.state import ORIENTATION, SECOND
 
 _LOOKS = 64  # at the estimate, in each bag
 _SPANS = 8  # over which the estimate is checked for steadiness
@@ -38,8 +38,12 @@ class Pass(NamedTuple):
     """What a pass showed."""
 
     learnt: Learnt
-    likelihood: float | None  # the mean logarithm, per number that corrected the filter
+    correlation: Matrix  # of those states, on average over the bags
+    likelihood: float  # the mean logarithm, per number that corrected the filter
+    numbers: int
     readings: int
+    turn: float  # the spread of the heading, rad, in the bag that has most
+    tilt: float
 
 
 class _Tally:
@@ -70,6 +74,7 @@ def run_pass(
     of its prior. `progress` is told the share that is done.
     """
     tally, runs, shift = _Tally(), [], np.array([*moved.values()])
+    swings, correlation = np.zeros(3), np.zeros((len(shift), len(shift)))
     for count, bag in enumerate(bags):
         span = max(bag.end - bag.start, 1)
         rate = float(np.clip(_LOOKS * SECOND / span, 0.1, 10))
@@ -79,14 +84,28 @@ def run_pass(
         estimator.on_reading = tally.add
         places, start = estimator.filter.layout.indices(moved), estimator.filter.start(0)
         origin, prior = np.take(start.x, places) - shift, start.P.diagonal()[places]
-        looks = []
+        looks, attitudes = [], []
         for estimate in playback.estimates():
             looks.append((estimator.resets, _look(estimate, places, origin, shift / prior)))
+            attitudes.append(estimator.filter.layout.triple(estimate.x, ORIENTATION))
             progress((count + min(len(looks) * SECOND / (rate * span), 1.0)) / len(bags))
+        if looks:
+            roots = np.sqrt(np.maximum(estimate.P.diagonal()[places], _TINY * prior))
+            correlation += estimate.P[np.ix_(places, places)] / np.outer(roots, roots) / len(bags)
+        if attitudes := attitudes[len(attitudes) // 4 :]:  # once the heading has been found
+            swings = np.maximum(swings, np.exp(1j * np.array(attitudes)).std(axis=0))
         for _, run in itertools.groupby(looks, key=lambda look: look[0]):
             runs.append(np.array([look for _, look in run]))
-    likelihood = tally.total / tally.numbers if tally.numbers else None
-    return Pass(_combined(runs, prior), likelihood, tally.readings)
+    likelihood = tally.total / tally.numbers if tally.numbers else -np.inf
+    return Pass(
+        _combined(runs, prior),
+        correlation,
+        likelihood,
+        tally.numbers,
+        tally.readings,
+        swings[2],
+        swings[:2].max(),
+    )
 
 
 def _look(estimate: Estimate, places: list[int], origin: Matrix, pull: Matrix) -> Matrix:

@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Sequence
 
 from kf_node.offline.tuning.calibration import Calibration, Fitted
+from kf_node.offline.tuning.reckoning import Lowered
 from kf_node.offline.tuning.search import Finding, Tuned
 from kf_node.offline.tuning.unknowns import DELAY, Unknown
 
@@ -19,7 +20,7 @@ _FLOORED = (
 
 def calibration_summary(calibration: Calibration) -> str:
     """Return a table of what the drive revealed, and how to reveal the rest."""
-    fits, changes, gain = calibration
+    fits, _, gain = calibration
     rows = [("calibration", "was", "now", "best fit", "within", "")]
     hidden: dict[str, list[str]] = {}
     for fit in fits:
@@ -28,10 +29,10 @@ def calibration_summary(calibration: Calibration) -> str:
         else:
             hidden.setdefault(fit.unknown.kind.manoeuvre, []).append(_name(fit.unknown))
     lines = _table(rows) if len(rows) > 1 else []
-    if changes and any(fit.unknown.kind is DELAY and fit.written > 0 for fit in fits):
+    if any(fit.unknown.kind is DELAY and fit.written > 0 for fit in fits):
         lines.append("One sensor seems early, so the others are late: their stamps move instead.")
     if calibration.is_harmful:
-        lines.append("With these the filter predicts its readings no better, so all are kept.")
+        lines.append("These do not help the filter to predict its readings, so only times change.")
     elif gain is not None:
         lines.append(f"With these, log-likelihood per measured number: {gain:+.3g}")
     if hidden:
@@ -50,7 +51,7 @@ def _name(unknown: Unknown) -> str:
 
 def _calibration_row(fit: Fitted, calibration: Calibration) -> tuple[str, str, str, str, str, str]:
     unknown = fit.unknown
-    is_new = bool(calibration.changes) and fit.written != unknown.was
+    is_new = fit.written != unknown.was and (unknown.kind is DELAY or not calibration.is_harmful)
     was, now, best = (
         f"{round(unknown.base + number, fit.digits) + 0.0:.12g}"
         for number in (unknown.was, fit.written, fit.value)
@@ -88,6 +89,15 @@ def noise_summary(tuned: Tuned) -> str:
     if not is_gain:
         lines.append("That is no clear gain, so the noise values are kept.")
     return "\n".join(lines)
+
+
+def reckoning_summary(lowered: Lowered) -> str:
+    """Say which noises were lowered together."""
+    text = (
+        "The dead reckoning is better than that: the fixes are predicted clearly better with "
+        f"{lowered.factor:g} times all of {', '.join(lowered.changes)}. That is written."
+    )
+    return textwrap.fill(text, 100)
 
 
 def _is_held(finding: Finding) -> bool:

@@ -10,7 +10,7 @@ from kf_node.config.building import Tree
 from kf_node.fusion.assembly import Assembly
 from kf_node.offline.tuning.knobs import MODEL
 from kf_node.offline.tuning.mounts import AXES, Usage
-from kf_node.state import ORIENTATION, POSITION, VELOCITY
+from kf_node.state import ORIENTATION, POSITION
 
 
 class Kind(NamedTuple):
@@ -125,7 +125,7 @@ def _mounts(assembly: Assembly, usages: Mapping[str, Usage]) -> Iterator[Unknown
                 yield Unknown(_ANGLE, f"{reckoner}.mount_yaw", (reckoner,), numbers[5], "yaw")
         for key in [key for key in centred if "px" in usages[key].measured][:1]:
             # To move the reckoner one way is to move all the others the other way.
-            others = tuple(other for other in axes if axes[other])
+            others = tuple(axes)
             for i, axis in enumerate(AXES[:3]):
                 if axis in axes[key]:
                     axes[key].remove(axis)
@@ -158,11 +158,11 @@ def _telling_axes(usage: Usage, *, is_3d: bool) -> list[str]:
     axes = {*measured.intersection(ORIENTATION)}
     if not measured.isdisjoint((*POSITION[:2], "range")):
         axes |= {"x", "y", "z"}
-    for name, levers, angles in zip(
-        VELOCITY, ("yz", "xz", "xy"), ((), ("yaw",), ("roll", "pitch")), strict=True
-    ):
-        if name in measured:
-            axes |= {*levers, *angles * usage.is_odometer}
+    # A velocity's lever arm is left out. It multiplies the gyro's latest reading, whose noise and
+    # vibration pull the fit towards zero.
+    if usage.is_odometer:
+        axes |= {"yaw"} if "vy" in measured else set()
+        axes |= {"roll", "pitch"} if "vz" in measured else set()
     return [axis for axis in AXES if axis in axes and (is_3d or axis in ("x", "y", "yaw"))]
 
 
