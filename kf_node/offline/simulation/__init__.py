@@ -15,6 +15,7 @@ from kf_node.offline.simulation.robots import (
     diff_drive,
     drone,
     outdoor,
+    uncalibrated,
 )
 from kf_node.offline.simulation.scenario import START, Message, Scenario, Truth
 from kf_node.offline.simulation.textbook import point, projectile, voltmeter
@@ -27,6 +28,7 @@ SCENARIOS: dict[str, Callable[..., Scenario]] = {
     "point": point,
     "diff_drive": diff_drive,
     "outdoor": outdoor,
+    "uncalibrated": uncalibrated,
     "drone": drone,
     "beacons": beacons,
 }
@@ -43,4 +45,5 @@ __all__ = [
     "Scenario",
     "Truth",
     "displaced",
+    "uncalibrated",
 ]

@@ -1,4 +1,4 @@
-"""Scenarios for robots. Each starts at rest, above the origin of the world frame.
+"""Scenarios for robots. Each starts at rest, at or near the origin of the world frame.
 
 Durations are in seconds, rates in hertz, and headings in radians anticlockwise from east. Biases
 are along the IMU's own axes.
@@ -10,7 +10,7 @@ from kf_node.messages import Fix
 from kf_node.offline.simulation.earth import displaced
 from kf_node.offline.simulation.geometry import Triple
 from kf_node.offline.simulation.recording import record
-from kf_node.offline.simulation.scenario import BASE_FRAME, Scenario
+from kf_node.offline.simulation.scenario import BASE_FRAME, SECOND, Scenario
 from kf_node.offline.simulation.sensors import (
     Commands,
     GnssSensor,
@@ -115,6 +115,35 @@ def outdoor(
         return displaced(fix, distance * np.cos(bearing), distance * np.sin(bearing))
 
     return scenario.edited("/gps", wild, *OUTLIER_BURST).without("/gps", *OUTAGE)
+
+
+def uncalibrated(
+    seed: int = 0,
+    *,
+    duration: float = 60.0,
+    wheel_scale: float = 1.06,
+    gps_delay: float = 0.2,
+    antenna: Triple = (-0.32, 0.24, 0.0),
+) -> Scenario:
+    """A rover with /odom, /imu and RTK on /gps, whose faults are for `kf tune` to find.
+
+    The fixes name the base's frame though they are the antenna's, and are stamped on arrival.
+    The antenna starts at the origin, so a config with no `datum` shares the truth's frame.
+    """
+    sensors = [
+        OdometrySensor(topic="/odom", rate=20.0, scale=wheel_scale),
+        _imu(50.0, _IMU_MOUNT, (0.002, -0.003, 0.005), has_orientation=False),
+        GnssSensor(
+            topic="/gps", rate=5.0, mount=Mount(antenna), datum=DATUM, noise=0.03, wander=0.015
+        ),
+    ]
+    route = _winding(duration, 1.0, 1.2, turn_rate=0.25)
+    start = route.at(np.zeros(1)).mounted(Mount(antenna)).position[0]
+    scenario = record(route.moved(-start), sensors, seed)
+    late = scenario.edited(
+        "/gps", lambda fix: fix._replace(stamp=fix.stamp + round(gps_delay * SECOND))
+    )
+    return late.delayed("/gps", gps_delay)
 
 
 def drone(

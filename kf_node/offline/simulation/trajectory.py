@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -58,6 +59,12 @@ class Trajectory:
         self.duration = float(times[-1])
         self._position = _spline(times, positions)
         self._angles = _spline(times, roll_pitch_yaw)
+
+    def moved(self, shift: Array) -> Trajectory:
+        """The same motion in another place."""
+        moved, old = copy.copy(self), self._position
+        moved._position = type(old)(old.t, old.c + shift, old.k)
+        return moved
 
     def times(self, rate: float) -> Array:
         """When a sensor at `rate` takes its readings, from start to end."""
