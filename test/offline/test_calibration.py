@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from kf_node.config.building import build_settings
 from kf_node.config.loading import load
+from kf_node.examples import examples_folder
 from kf_node.offline import simulation
 from kf_node.offline.bags import open_bag
 from kf_node.offline.playback import Playback
@@ -26,6 +27,7 @@ from kf_node.offline.simulation.sensors import (
 from kf_node.offline.simulation.trajectory import driven, flown, knots, ramp, wave
 from kf_node.offline.tuning import tune
 from kf_node.offline.tuning.calibration import Calibrator
+from kf_node.offline.tuning.reckoning import lowered
 from kf_node.offline.tuning.summary import calibration_summary
 
 ASKEW = math.radians(4)
@@ -89,6 +91,7 @@ def test_wheels_that_are_stamped_late_are_moved_back_and_the_fix_is_not(calibrat
     changes = calibrated(POSE | {"sensors.wheels.time_offset": -0.05}, drive).changes
     assert changes["sensors.wheels.time_offset"] == pytest.approx(-0.2, abs=0.02)
     assert "sensors.fix.time_offset" not in changes
+    assert changes["sensors.fix.delay_variance"] == 0
 
 
 @pytest.mark.parametrize(("config", "sensor"), [(GNSS, rtk), (POSE, tracker)])
@@ -221,10 +224,19 @@ def test_all_the_faults_at_once_are_written_and_help_on_another_drive(bag_of, tm
     assert position_error(found, other, bag) < 0.2 * position_error(POSE, other, bag)
 
 
-def test_the_outdoor_example_gains_on_another_drive(calibrated, bag_of):
-    config = GNSS | {"sensors.fix.topic": "/gps", "sensors.imu.type": "imu"}
-    config |= {"sensors.imu.topic": "/imu"}
-    changes = calibrated(config, simulation.outdoor(0, imu_rate=20)).changes
-    other = simulation.outdoor(1, imu_rate=20)
+def test_the_uncalibrated_example_gains_on_another_drive(calibrated, bag_of):
+    config = load(examples_folder() / "uncalibrated.yaml").parameters
+    changes = calibrated(config, simulation.uncalibrated(0, duration=30)).changes
+    other = simulation.uncalibrated(1, duration=15)
     bag = bag_of(other)
-    assert position_error(config | changes, other, bag) < position_error(config, other, bag)
+    assert position_error(config | changes, other, bag) < 0.3 * position_error(config, other, bag)
+
+
+@pytest.mark.parametrize(("stated", "is_lowered"), [(100.0, True), (0.1, False)])
+def test_dead_reckoning_is_trusted_more_only_if_it_deserves_it(bag_of, stated, is_lowered):
+    config = POSE | {"sensors.wheels.variance_scale": stated, "sensors.fix.fuse": ["px", "py"]}
+    config |= {"model.slip_noise": 0.0, "model.heading_noise": 0.0}
+    with open_bag(bag_of(record(slalom(30), [ODOMETER, tracker()], 0))) as bag:
+        factor, changes = lowered(Calibrator([bag], "/", lambda _: None), config)
+    assert (factor < 1) == is_lowered == ("sensors.wheels.variance_scale" in changes)
+    assert "sensors.fix.variance_scale" not in changes

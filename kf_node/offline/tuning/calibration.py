@@ -184,11 +184,16 @@ def _hidden(unknowns: list[Unknown], found: Pass) -> list[bool]:
 
 def _variances(assembly: Assembly, fits: list[Fitted]) -> Tree:
     """Lower each variance to what is left of it. One that serves several axes suits the worst."""
+    # The output is on the clock of whichever input seems promptest. Once a fix is level with the
+    # promptest, noise in a learnt delay would take the output from one clock to another.
+    offsets = [fit.written for fit in fits if fit.unknown.kind is DELAY]
+    holds_delays = any(offsets) and (len(offsets) > 1 or offsets[0] > 0)
     doubts: dict[tuple[str, str], float] = {}
     for fit in fits:
         for owner in fit.unknown.owners if fit.unknown.kind.variance else ():
             place = owner, fit.unknown.kind.variance
-            doubts[place] = max(doubts.get(place, 0.0), fit.doubt)
+            is_held = holds_delays and fit.unknown.kind is DELAY and fit.is_revealed
+            doubts[place] = max(doubts.get(place, 0.0), 0.0 if is_held else fit.doubt)
     return {
         f"{owner}.{name}": variance
         for (owner, name), doubt in doubts.items()

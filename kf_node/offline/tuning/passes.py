@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from kf_node.state import ORIENTATION, SECOND
 _LOOKS = 64  # at the estimate, in each bag
 _SPANS = 8  # over which the estimate is checked for steadiness
 _LEAST_STEP = 0.25  # of its variance: what an estimate may move by in a span, through drift alone
+_WILD_NIS = 25.0  # the most that one reading counts for
 _TINY = 1e-12
 
 
@@ -42,21 +44,26 @@ class Pass(NamedTuple):
     likelihood: float  # the mean logarithm, per number that corrected the filter
     numbers: int
     readings: int
+    input_nis: float  # per number, of the driving sensor that most exceeds its stated noise
     turn: float  # the spread of the heading, rad, in the bag that has most
     tilt: float
 
 
 class _Tally:
-    """Scores the readings that the filter predicts. Those that drive it, it does not."""
+    """Scores the readings that the filter predicts, and apart from them those that drive it."""
 
     def __init__(self) -> None:
         self.readings, self.numbers, self.total = 0, 0, 0.0
+        self.inputs: dict[tuple[str, str], Matrix] = defaultdict(lambda: np.zeros(2))
 
-    def add(self, _: Reading, outcomes: list[Outcome]) -> None:
+    def add(self, reading: Reading, outcomes: list[Outcome]) -> None:
         self.readings += bool(outcomes)
         for verdict, measurement, residual, nis, H, R, P in outcomes:
             rate = measurement.observation.rate
-            if verdict in (FUSED, GATED) and not (rate and rate.is_input):
+            if rate and rate.is_input:
+                key = reading.source, measurement.observation.kind
+                self.inputs[key] += min(nis, _WILD_NIS), len(residual)
+            elif verdict in (FUSED, GATED):
                 spread = float(np.linalg.slogdet(kernels.project(H, P) + R)[1])
                 if np.isfinite(term := student_t(nis, len(residual)) - spread / 2):
                     self.total += term
@@ -103,6 +110,7 @@ def run_pass(
         likelihood,
         tally.numbers,
         tally.readings,
+        max((nis / count for nis, count in tally.inputs.values()), default=0.0),
         swings[2],
         swings[:2].max(),
     )

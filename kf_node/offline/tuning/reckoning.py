@@ -17,6 +17,7 @@ from kf_node.state import TWIST
 
 _FACTORS = (0.2, 0.04)
 _EVIDENCE = 2.0  # the gain in log-likelihood that each step must bring: two standard errors
+_MOST_NIS = 1.5  # beyond it a sensor scatters more than its lowered variance allows
 _OF_MODEL = ("slip_noise", "heading_noise", "command_noise")
 
 
@@ -38,7 +39,8 @@ def lowered(calibrator: Calibrator, parameters: Tree) -> Lowered:
     for factor in _FACTORS if before.numbers else ():
         found = Lowered(factor, changes(knobs, [factor] * len(knobs)))
         after = calibrator.scored(parameters | found.changes)
-        if (after.likelihood - before.likelihood) * before.numbers < _EVIDENCE:
+        gain = (after.likelihood - before.likelihood) * before.numbers
+        if gain < _EVIDENCE or after.input_nis > max(before.input_nis, _MOST_NIS):
             break
         best, before = found, after
     return best
