@@ -29,7 +29,7 @@ _REVEALED = 0.7  # the most of its prior deviation that an unknown may keep
 _MOUNT_REVEALED = 0.3  # less, since the filter cannot correct a wrong one
 _SIGNIFICANT = 3.0  # deviations by which a mount or a stamp must be off, to be changed
 _LEAST_SWING = 0.1  # rad, RMS, of the attitude, for a lever arm to show
-_CONFOUNDED, _LINKED = 0.9, 0.7  # correlations
+_CONFOUNDED, _LINKED = 0.8, 0.7  # correlations
 _MARGIN = 2.0  # on a deviation that is written
 _TRIVIAL = 0.1  # of its repeatability: a change to a starting value that is not worth a line
 
