@@ -230,7 +230,7 @@ def test_only_the_start_of_a_long_bag_is_used_and_it_says_so(tuned, bag_of, monk
 
 
 def test_a_long_bags_opening_standstill_is_passed_over(tuned, bag_of, monkeypatch, capsys):
-    monkeypatch.setattr(command, "MOST_WORK", 2 * 64 * 800)  # 80 s
+    monkeypatch.setattr(command, "MOST_WORK", 2 * 14**2 * 800)  # 80 s, for its 14 states
     found = load(tuned(PLANAR, bag_of(wandering_robot(300, idle=100)))).parameters
     assert "after a standstill of" in capsys.readouterr().err
     process = [found["model.acceleration_noise"], found["model.turn_noise"]]

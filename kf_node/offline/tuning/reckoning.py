@@ -17,7 +17,7 @@ from kf_node.state import TWIST
 
 _FACTORS = (0.2, 0.04)
 _EVIDENCE = 2.0  # the gain in log-likelihood that each step must bring: two standard errors
-_MOST_NIS = 1.5  # beyond it a sensor scatters more than its lowered variance allows
+_MOST_NIS = 3.0  # beyond it a rate scatters so much that a report would call it overconfident
 _OF_MODEL = ("slip_noise", "heading_noise", "command_noise")
 
 
