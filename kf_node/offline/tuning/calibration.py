@@ -21,6 +21,7 @@ from kf_node.offline.tuning.knobs import MODEL
 from kf_node.offline.tuning.mounts import Usage, instrumented
 from kf_node.offline.tuning.passes import Pass, run_pass
 from kf_node.offline.tuning.unknowns import DELAY, Unknown, unknowns_of, values_in_config
+from kf_node.state import ORIENTATION
 
 _MOST_PASSES = 3
 _WORK_OF_PASSES = 2.5e7  # readings times states squared; counted, so every machine agrees
@@ -48,6 +49,8 @@ class Fitted(NamedTuple):
         """Whether the drive told much more than was known."""
         if self.is_hidden:
             return False
+        if self.unknown.axis in ORIENTATION:  # dead reckoning magnifies any error in it
+            return self.deviation < self.unknown.kind.repeatability
         if not self.unknown.kind.variance:
             return self.deviation < _MOUNT_REVEALED * self.prior
         has_moved = abs(self.value - self.unknown.was) > _SIGNIFICANT * self.deviation

@@ -36,6 +36,7 @@ _LEAD_IN = 5 * SECOND  # kept of a standstill
 _MOST_IDLE = 0.25  # the share of the data that a standstill may take
 _FAR_OFF = math.log(10)  # a sensor's noise that was this wrong has misled the calibration
 _SHARE_WITHOUT_TRUTH = 0.5  # of the data held: every reading is then evidence, so fewer serve
+_PLAINLY_LARGE, _NOTABLY_LESS, _PLAINLY_SMALL = 1 / 30, 0.5, 3.0  # best factors on a variance
 _HARM = 0.01  # a fall in log-likelihood per measured number
 
 
@@ -100,6 +101,9 @@ def _fit_noise(bags: list[Bag], parameters: Tree, namespace: str, truths: list[T
     tuned = _search(assembly, logs, bool(truths))
     if truths or not (tuned.judgement and tuned.changes and assembly.model.driven_rates):
         return tuned
+    if _only_trusts_more(tuned):
+        figure = "but it only trusts a sensor somewhat more, as errors that last would make it do"
+        return tuned._replace(judgement=Judgement(False, [*tuned.judgement.figures, figure]))
     # That fit took the rates as measurements, to see their noise. The real filter does not.
     with progress_bar("Checking", 0, 1) as progress:
         scored = Calibrator(bags, namespace, progress).scored
@@ -108,6 +112,13 @@ def _fit_noise(bags: list[Bag], parameters: Tree, namespace: str, truths: list[T
         return tuned
     figure = f"but with rates driving the filter, on all the data: {after - before:+.3g}"
     return tuned._replace(judgement=Judgement(False, [*tuned.judgement.figures, figure]))
+
+
+def _only_trusts_more(tuned: Tuned) -> bool:
+    """Whether a sensor's variance fell, though the config was nowhere plainly wrong."""
+    least = min((each.factor for each in tuned.findings if each.knob.owner != MODEL), default=1.0)
+    most = max(each.factor for each in tuned.findings)
+    return _PLAINLY_LARGE < least < _NOTABLY_LESS and most < _PLAINLY_SMALL
 
 
 def _was_far_off(tuned: Tuned) -> bool:
