@@ -60,7 +60,8 @@ def tune(
         if _was_far_off(tuned):
             calibration = _calibrate(opened, parameters | tuned.changes, namespace)
         values, reckoning = calibration.changes | tuned.changes, Lowered(1.0, {})
-        if not truths:
+        # Scales that would not hold steady are no ground for trusting the dead reckoning more.
+        if not (truths or calibration.is_harmful):
             with progress_bar("Checking the dead reckoning", 0, 1) as progress:
                 reckoning = lowered(Calibrator(opened, namespace, progress), parameters | values)
         write_changed(config, path, values | reckoning.changes, node)
