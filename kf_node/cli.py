@@ -119,7 +119,7 @@ def _parser() -> argparse.ArgumentParser:
     tune = command("tune", _tune)
     tune.add_argument("bags", metavar="BAG", type=_path, nargs="+", help=_BAG)
     _add_config(tune)
-    _add_output(tune, "TUNED.yaml", "the config, with the fitted noise")
+    _add_output(tune, "TUNED.yaml", "the config, with the fitted calibration and noise")
     tune.add_argument(
         "--truth", metavar="T", action="append", default=[], help=f"{_TRUTH}; once, or once a bag"
     )
