@@ -247,7 +247,7 @@ def _replay(arguments: argparse.Namespace) -> None:
 
 
 def _tune(arguments: argparse.Namespace) -> None:
-    """Fit a config's noise to bags."""
+    """Calibrate a config's sensors on bags, and fit its noise."""
     from kf_node.offline.tuning import tune
 
     tune(arguments.bags, arguments.config, arguments.output, _truths(arguments), arguments.node)

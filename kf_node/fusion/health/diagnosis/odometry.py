@@ -12,6 +12,7 @@ from kf_node.fusion.health.diagnosis.totals import Totals
 from kf_node.geometry import rotations
 from kf_node.messages import Motion
 from kf_node.sensors.part import per_axis
+from kf_node.sensors.source import LARGEST_VALUE
 from kf_node.sensors.twist import Twist
 from kf_node.state import SECOND
 
@@ -63,7 +64,7 @@ class TwistCheck:
         if not (isinstance(message, Motion) and message.pose and message.twist):
             return
         rotation, place = rotations.normalised(message.pose[3:]), complex(*message.pose[:2])
-        if rotation is None or not cmath.isfinite(place):
+        if rotation is None or not abs(place.real) + abs(place.imag) < LARGEST_VALUE:
             return
         before, self._before = self._before, (place, rotations.to_euler(rotation)[2])
         if before is None or abs(way := place - before[0]) < _SHORTEST_STEP:
