@@ -28,7 +28,8 @@ def remarks(sensor: Sensor, leader: Hypothesis) -> Iterator[tuple[str, str]]:
 
     if (delay := learnt("delay", 0.0, _NOTABLE_DELAY)) > 0:
         setting = f"`time_offset: {sensor.time_offset - delay:.2f}` saves learning it."
-        yield "delay", f"its stamps are {delay:.2f} s late. {_LEARNT} {setting}"
+        setting += " A wrong `mount` looks much the same; `kf tune` tells the two apart."
+        yield "delay", f"its stamps seem {delay:.2f} s late. {_LEARNT} {setting}"
     elif delay:
         yield "delay", f"beside it, the rates are stamped {-delay:.2f} s late. {_LEARNT}"
     offset = learnt("compass_offset", 0.0, _NOTABLE_YAW)
