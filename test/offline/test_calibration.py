@@ -240,3 +240,11 @@ def test_dead_reckoning_is_trusted_more_only_if_it_deserves_it(bag_of, stated, i
         factor, changes = lowered(Calibrator([bag], "/", lambda _: None), config)
     assert (factor < 1) == is_lowered == ("sensors.wheels.variance_scale" in changes)
     assert "sensors.fix.variance_scale" not in changes
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_inertial_filters_biases_are_written_though_its_delay_starts_withheld(bag_of, tmp_path):
+    bag = bag_of(simulation.drone(duration=8, imu_rate=50))
+    tune([bag], examples_folder() / "drone.yaml", tmp_path / "out.yaml", [], None)
+    found = load(tmp_path / "out.yaml").parameters
+    assert_allclose(found["sensors.imu.gyro_bias"], (0.01, -0.02, 0.015), atol=0.003)

@@ -90,10 +90,12 @@ def run_pass(
         estimator = playback.estimator
         estimator.on_reading = tally.add
         places, start = estimator.filter.layout.indices(moved), estimator.filter.start(0)
-        origin, prior = np.take(start.x, places) - shift, start.P.diagonal()[places]
+        # An inertial filter withholds a delay's variance until it is aligned, so not from P.
+        declared = [*start.P.diagonal()[: len(start.x) - len(start.drift)], *start.drift]
+        origin, prior = np.take(start.x, places) - shift, np.take(declared, places)
         looks, attitudes = [], []
         for estimate in playback.estimates():
-            looks.append((estimator.resets, _look(estimate, places, origin, shift / prior)))
+            looks.append((estimator.resets, _look(estimate, places, origin, shift, prior)))
             attitudes.append(estimator.filter.layout.triple(estimate.x, ORIENTATION))
             progress((count + min(len(looks) * SECOND / (rate * span), 1.0)) / len(bags))
         if looks:
@@ -116,13 +118,16 @@ def run_pass(
     )
 
 
-def _look(estimate: Estimate, places: list[int], origin: Matrix, pull: Matrix) -> Matrix:
+def _look(
+    estimate: Estimate, places: list[int], origin: Matrix, shift: Matrix, prior: Matrix
+) -> Matrix:
     """Return the states and their variances, less the pull of having started from a fit.
 
     Left in, that pull would count the same data again at every pass.
     """
     P = estimate.P[np.ix_(places, places)]
-    return np.array([np.take(estimate.x, places) - origin - P @ pull, P.diagonal()])
+    P = P + np.diag(prior * (P.diagonal() == 0))  # of one that is still withheld, nothing is known
+    return np.array([np.take(estimate.x, places) - origin - P @ (shift / prior), P.diagonal()])
 
 
 def _combined(runs: list[Matrix], prior: Matrix) -> Learnt:
