@@ -82,7 +82,8 @@ def residual(z, H, x):
     return to_list(w.y, m)
 
 
-def correct(x, P, H, R, residual, double nis_limit=INFINITY):
+cdef Workspace weighed(x, P, H, R, residual):
+    """Read and check the arguments of an update, and weigh its residual."""
     cdef Py_ssize_t n = length("x", x), m = length("residual", residual)
     cdef Workspace w = workspace(max(n, m))
     read_vector("x", x, n, w.x)
@@ -92,6 +93,12 @@ def correct(x, P, H, R, residual, double nis_limit=INFINITY):
     read_matrix("R", R, m, m, &w.R)
     require_finite(all_finite(w.x, n) and is_finite(&w.P) and is_finite(&w.H) and is_finite(&w.R))
     require(w.weigh(w.H, w.R))
+    return w
+
+
+def correct(x, P, H, R, residual, double nis_limit=INFINITY):
+    cdef Workspace w = weighed(x, P, H, R, residual)
+    cdef Py_ssize_t n = w.H.columns
     if w.nis > nis_limit:
         return None, None, None, w.nis, w.log_likelihood
     read_diagonal(w.P, w.prior_variances)
@@ -101,16 +108,9 @@ def correct(x, P, H, R, residual, double nis_limit=INFINITY):
 
 
 def correct_with_gain(x, P, H, R, residual, Kt):
-    cdef Py_ssize_t n = length("x", x), m = length("residual", residual)
-    cdef Workspace w = workspace(max(n, m))
-    read_vector("x", x, n, w.x)
-    read_vector("residual", residual, m, w.y)
-    read_matrix("P", P, n, n, &w.P)
-    read_matrix("H", H, m, n, &w.H)
-    read_matrix("R", R, m, m, &w.R)
-    require_finite(all_finite(w.x, n) and is_finite(&w.P) and is_finite(&w.H) and is_finite(&w.R))
-    require(w.weigh(w.H, w.R))
-    read_matrix("Kt", Kt, m, n, &w.Kt)
+    cdef Workspace w = weighed(x, P, H, R, residual)
+    cdef Py_ssize_t n = w.H.columns
+    read_matrix("Kt", Kt, w.H.rows, n, &w.Kt)
     require(w.apply_gain(w.H, w.R))
     return to_list(w.x, n), to_list(w.dx, n), to_array(w.P), w.nis
 
