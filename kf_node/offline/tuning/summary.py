@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Sequence
 
+from kf_node.offline.summary import aligned
 from kf_node.offline.tuning.calibration import Calibration, Fitted
 from kf_node.offline.tuning.reckoning import Lowered
 from kf_node.offline.tuning.search import Finding, Tuned
@@ -28,7 +28,7 @@ def calibration_summary(calibration: Calibration) -> str:
             rows.append(_calibration_row(fit, calibration))
         else:
             hidden.setdefault(fit.unknown.kind.manoeuvre, []).append(_name(fit.unknown))
-    lines = _table(rows) if len(rows) > 1 else []
+    lines = aligned(rows) if len(rows) > 1 else []
     if any(fit.unknown.kind is DELAY and fit.written > 0 for fit in fits):
         lines.append("One sensor seems early, so the others are late: their stamps move instead.")
     if calibration.is_harmful:
@@ -66,18 +66,13 @@ def _calibration_row(fit: Fitted, calibration: Calibration) -> tuple[str, str, s
     )
 
 
-def _table(rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-
-
 def noise_summary(tuned: Tuned) -> str:
     """Return a table of the noise parameters, and what the held-out data said."""
     findings, judgement = tuned
     is_gain = bool(judgement and judgement.is_gain)
     rows = [("noise", "was", "now", "best fit", "within")]
     rows += [_row(finding, is_gain) for finding in findings]
-    lines = _table(rows)
+    lines = aligned(rows)
     if any(map(_is_held, findings)):
         lines += textwrap.wrap(_FLOORED, 100, subsequent_indent="  ")
     if judgement is None:
