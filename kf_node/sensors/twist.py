@@ -45,7 +45,7 @@ class Twist(Delayed):
         0.3**2, "Of `turn_scale_error`. 0: learn neither that nor `veer`.", at_least=0
     )
     veer: float = parameter(0.0, "Its false turning per metre driven, to start from, rad/m.")
-    # Wheels 0.4 m apart whose radii differ by 0.4%.
+    # Wheels 0.4 m apart whose radii differ by 1.6%.
     veer_variance: float = parameter(0.04**2, "Of `veer`. 0: do not learn it.", at_least=0)
 
     def default_fuse(self, model: Model) -> Names:

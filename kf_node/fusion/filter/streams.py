@@ -51,7 +51,7 @@ class Stream:
         """Go on with the next reading."""
         dt, period = (stamp - self.stamp) / SECOND, self.period
         longest = (self.until - self.stamp) / SECOND  # one gap is not a new rate
-        period = period + ((min(longest, dt)) - period) * _NEWEST if period else dt
+        period = period + (min(longest, dt) - period) * _NEWEST if period else dt
         late, kept = dt if rate.is_mean else dt / 2, math.exp(-dt / _SMOOTHING)
         roughness, integral, smoothed = [*self.roughness], [*self.integral], [*self.smoothed]
         old = self.measurement.z
@@ -67,7 +67,7 @@ class Stream:
             measurement.observation,
             rate,
             stamp,
-            stamp + (max(_PATIENCE, patience)),
+            stamp + max(_PATIENCE, patience),
             period,
             roughness,
             integral,
